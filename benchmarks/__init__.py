@@ -1,0 +1,5 @@
+"""Speed benchmarks and the paper's studies. Run each as `python -m benchmarks.NAME`."""
+
+import jax
+
+jax.config.update("jax_enable_x64", True)

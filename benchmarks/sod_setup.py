@@ -1,0 +1,20 @@
+"""The paper's Sod case: the full solution at every step, and its bases."""
+
+import functools
+
+import numpy as np
+
+import jaxrom
+
+PROBLEM = jaxrom.problems.sod()
+DT, TAU = 5e-4, 4.3e-4
+
+
+@functools.cache
+def full(every: int = 1) -> jaxrom.Solution:
+    return PROBLEM.solve(ts=np.linspace(0, 1, 2000 // every + 1))
+
+
+@functools.cache
+def basis(rank: int = 150) -> jaxrom.Basis:
+    return jaxrom.pod(full(2).ys[:-1], rank=rank // 3, split_axis=0)

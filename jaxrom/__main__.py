@@ -1,0 +1,5 @@
+import sys
+
+from jaxrom.cli import main
+
+sys.exit(main())

@@ -1,0 +1,71 @@
+"""Calling a user's right-hand side, with errors that say what to change in it."""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxrom._trees import describe
+
+RightHandSide = Callable[[Any, PyTree, Any], PyTree]
+
+_NOT_TRACEABLE = (
+    "The right-hand side must be traceable by JAX. Use jax.numpy in place of numpy and math, "
+    "jnp.where or jax.lax.cond in place of an `if` or a boolean mask on t, y or args, and "
+    "y.at[i].set(v) in place of y[i] = v. Code that cannot change goes in jax.pure_callback."
+)
+_TRACING_ERRORS = (
+    jax.errors.ConcretizationTypeError,
+    jax.errors.NonConcreteBooleanIndexError,
+    jax.errors.TracerArrayConversionError,
+    jax.errors.TracerIntegerConversionError,
+)
+
+
+def evaluate(rhs: RightHandSide, t: ArrayLike, y: PyTree, args: Any) -> PyTree:
+    """`rhs(t, y, args)`, checked to be shaped like `y` and cast to its precision."""
+    try:
+        rate = rhs(t, y, args)
+    except _TRACING_ERRORS as error:
+        raise TypeError(_NOT_TRACEABLE) from error
+    except (TypeError, ValueError) as error:
+        # Assignments into arrays fail with no error class of their own.
+        if "immutable" in str(error) or isinstance(error.__cause__, _TRACING_ERRORS):
+            raise TypeError(_NOT_TRACEABLE) from error
+        raise
+    if describe(rate) != describe(y):
+        raise ValueError(
+            f"The right-hand side returned shape {describe(rate)} for a state of shape "
+            f"{describe(y)}. It must return one rate for each entry, laid out as the state is."
+        )
+    return jax.tree.map(_cast_like, rate, y)
+
+
+def _cast_like(rate: ArrayLike, state: Array) -> Array:
+    if jnp.iscomplexobj(rate) and not jnp.iscomplexobj(state):
+        raise TypeError(
+            "The right-hand side returned complex rates for a real state. Make the initial state "
+            "(and the snapshots of a basis) complex: y0.astype(complex)."
+        )
+    return jnp.asarray(rate, state.dtype)
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every operation of a traced function, nested ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def has_tangent(function: Callable[[PyTree], PyTree], y: PyTree) -> bool:
+    """Whether `jax.jvp` can pass through: it cannot for `custom_vjp` and callbacks."""
+    try:
+        traced = jax.make_jaxpr(lambda y: jax.jvp(function, (y,), (y,)))(y)
+    except (TypeError, ValueError, NotImplementedError):
+        jax.eval_shape(function, y)  # Faults that have nothing to do with tangents surface here.
+        return False
+    return all(equation.primitive.name != "custom_lin" for equation in equations(traced.jaxpr))

@@ -1,0 +1,161 @@
+"""The trial basis: ũ = u_ref + V a, and a = V⁺(u − u_ref)."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
+
+from jaxrom._convert import as_inexact, as_state, is_traced
+from jaxrom._trees import describe
+from jaxrom.basis.layout import Layout, cut
+from jaxrom.basis.snapshots import as_snapshots
+from jaxrom.basis.weights import Weights, read_weights, to_device, weigh
+
+
+class Block(eqx.Module):
+    """One diagonal block of V. Modes are rows, which is the faster order for both products."""
+
+    modes: Inexact[Array, "k n"]
+    weights: Weights = None
+    singular_values: Float[Array, " _"] | None = None
+    # Rows that are biorthogonal to the modes. None where the modes are orthonormal themselves.
+    duals: Inexact[Array, "k n"] | None = None
+
+    def project(self, rows: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch k"]:
+        duals = self.modes if self.duals is None else self.duals
+        return jnp.inner(weigh(self.weights, rows), duals.conj())
+
+
+class Basis(eqx.Module):
+    """A reduced basis. `pod` makes one from snapshots; this constructor, from your own modes.
+
+    Args:
+        modes: States stacked along a first axis, as snapshots are. They must be independent, and
+            need not be orthonormal: V⁺ = (VᴴMV)⁻¹VᴴM.
+        center: The reference state u_ref, if any.
+        weights: The inner product's M: positive values that broadcast to the state, or a positive
+            definite matrix, dense or sparse, that acts on the flattened state.
+    """
+
+    blocks: tuple[Block, ...]
+    center: PyTree[Array] | None
+    layout: Layout = eqx.field(static=True)
+
+    def __init__(self, modes: PyTree, *, center: PyTree = None, weights: Any = None) -> None:
+        modes = as_snapshots(modes, "modes")
+        self.layout = Layout.of(modes, batch_axes=1)
+        rows = as_inexact(self.layout.flatten(modes), "modes")
+        metric = to_device(read_weights(weights, self.layout))
+        self.blocks = (Block(rows, metric, duals=_duals(rows, metric)),)
+        self.center = None
+        if center is not None and center is not False:
+            self.center = as_state(
+                self.layout.unflatten(read_center(center, self.layout)), "center"
+            )
+
+    @property
+    def rank(self) -> int:
+        """K, the number of modes in all."""
+        return sum(self.ranks)
+
+    @property
+    def ranks(self) -> tuple[int, ...]:
+        """The number of modes in each block."""
+        return tuple(block.modes.shape[-2] for block in self.blocks)
+
+    @property
+    def singular_values(self) -> Any:
+        """All that `pod` computed, kept or not: an array, or one for each block if split."""
+        values = tuple(block.singular_values for block in self.blocks)
+        return values[0] if self.layout.split is None else values
+
+    @property
+    def modes(self) -> PyTree[Array]:
+        """The K modes as states, stacked along a first axis."""
+        return self.expand(jnp.eye(self.rank, dtype=self.blocks[0].modes.dtype))
+
+    def encode(self, y: PyTree) -> Inexact[Array, "*batch k"]:
+        """a = V⁺(y − u_ref)."""
+        parts = self._parts(y)
+        if self.center is not None:
+            parts = list(map(jnp.subtract, parts, self.layout.to_blocks(self.center)))
+        return self._project_parts(parts)
+
+    def decode(self, a: Inexact[ArrayLike, "*batch k"]) -> PyTree[Array]:
+        """y = u_ref + V a."""
+        change = self.expand(a)
+        return change if self.center is None else jax.tree.map(jnp.add, self.center, change)
+
+    def project(self, rate: PyTree) -> Inexact[Array, "*batch k"]:
+        """V⁺ rate: `encode` for rates and differences, in which u_ref plays no part."""
+        return self._project_parts(self._parts(rate))
+
+    def expand(self, a: Inexact[ArrayLike, "*batch k"]) -> PyTree[Array]:
+        """V a: `decode` for rates and differences."""
+        pieces = cut(self.as_coordinates(a), list(self.ranks))
+        # A product for each block is faster than one batched product.
+        return self.layout.from_blocks(
+            [piece @ block.modes for piece, block in zip(pieces, self.blocks, strict=True)]
+        )
+
+    def weigh(self, y: PyTree) -> PyTree[Array]:
+        """M y."""
+        if all(block.weights is None for block in self.blocks):
+            return y
+        pairs = zip(self.blocks, self._parts(y), strict=True)
+        return self.layout.from_blocks([weigh(block.weights, part) for block, part in pairs])
+
+    def as_coordinates(self, a: Any) -> Inexact[Array, "*batch k"]:
+        """`a` as an array, checked to hold one number for each mode."""
+        a = as_state(a, "a")
+        if not eqx.is_array(a) or a.shape[-1:] != (self.rank,):
+            raise ValueError(
+                f"Reduced coordinates must have shape ({self.rank},), not {describe(a)}. "
+                "If this is a full state, pass basis.encode(y) instead."
+            )
+        return a
+
+    def _parts(self, y: PyTree) -> list[Array]:
+        return [as_inexact(part, "The state") for part in self.layout.to_blocks(y)]
+
+    def _project_parts(self, parts: list[Array]) -> Array:
+        pairs = zip(self.blocks, parts, strict=True)
+        return jnp.concatenate([block.project(part) for block, part in pairs], axis=-1)
+
+
+def assemble(blocks: tuple[Block, ...], center: PyTree, layout: Layout) -> Basis:
+    """A `Basis` from finished parts, passing by the constructor's checks and factorisation."""
+    basis = object.__new__(Basis)
+    for name, value in (("blocks", blocks), ("center", center), ("layout", layout)):
+        object.__setattr__(basis, name, value)
+    return basis
+
+
+def read_center(center: PyTree, layout: Layout) -> Inexact[Array, " n"]:
+    flat = None if isinstance(center, bool) else layout.broadcast(center)
+    if flat is None:
+        raise ValueError(f"center must be a state of shape {layout}, not {describe(center)}.")
+    if not is_traced(flat) and not np.isfinite(flat).all():
+        raise ValueError("center holds NaN or inf; it must be a finite state.")
+    return flat
+
+
+def _duals(modes: Inexact[Array, "k n"], weights: Weights) -> Inexact[Array, "k n"]:
+    """The rows of (V (VᴴMV)⁻¹)ᵀ, by QR so that V's condition number is not squared."""
+    rank, size = modes.shape
+    diagonal = jnp.sqrt(weights) if isinstance(weights, jax.Array) and weights.ndim == 1 else 1.0
+    frame, triangle = jnp.linalg.qr((diagonal * modes).T)
+    if not is_traced(triangle):
+        lengths = np.linalg.norm(triangle, axis=0)
+        independent = np.linalg.matrix_rank(triangle / np.where(lengths > 0, lengths, 1))
+        if independent < rank:
+            raise ValueError(
+                f"modes holds {rank} modes of size {size}, but only {independent} are independent. "
+                "Drop the others, or use pod. If the modes are columns, pass the transpose."
+            )
+    frame = frame.T / diagonal
+    gram = jnp.inner(frame.conj(), weigh(weights, frame))
+    return jnp.linalg.solve(triangle, jnp.linalg.solve(gram, frame.conj())).conj()

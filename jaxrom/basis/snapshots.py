@@ -1,0 +1,60 @@
+"""Reading snapshots, in whatever form they come, as arrays with time first."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxrom._convert import is_list_of_numbers, is_traced
+from jaxrom._trees import describe
+from jaxrom.basis.layout import Layout
+from jaxrom.solution import as_runs, is_data, require_finite
+
+
+def as_snapshots(data: Any, name: str, time_axis: int = 0) -> PyTree:
+    """A pytree of finite arrays with a common first axis, on the host unless they are traced."""
+    if is_data(data):
+        if time_axis != 0:
+            raise ValueError("A Solution has time first already; drop time_axis.")
+        return _stack([run.ys for run in as_runs(data, name)], "concatenate", name, batch_axes=1)
+    if isinstance(data, list) and data and not is_list_of_numbers(data):
+        data = _stack(data, "stack", name, batch_axes=0)
+    snapshots = jax.tree.map(
+        lambda leaf: _time_first(leaf, time_axis, name), data, is_leaf=is_list_of_numbers
+    )
+    leaves = jax.tree.leaves(snapshots)
+    if len({len(leaf) for leaf in leaves}) != 1 or all(leaf.size == 0 for leaf in leaves):
+        raise ValueError(
+            f"{name} has shape {describe(snapshots)}. It must not be empty, and each array in it "
+            "must hold the same number of states along its first axis."
+        )
+    if not is_traced(snapshots):
+        require_finite(snapshots, name)
+    return snapshots
+
+
+def _stack(trees: list[PyTree], how: str, name: str, batch_axes: int) -> PyTree:
+    first = Layout.of(trees[0], batch_axes)
+    for index, tree in enumerate(trees):
+        if (layout := Layout.of(tree, batch_axes)) != first:
+            raise ValueError(
+                f"Entry {index} of {name} has states of shape {layout}, but entry 0 has {first}. "
+                "All must be states of one model."
+            )
+    join = getattr(jnp if is_traced(trees) else np, how)
+    return jax.tree.map(lambda *leaves: join(leaves), *trees)
+
+
+def _time_first(leaf: Any, time_axis: int, name: str) -> Any:
+    xp = jnp if is_traced(leaf) else np
+    try:
+        array = xp.asarray(leaf)
+    except ValueError:
+        raise ValueError(f"The rows of {name} differ in length; all must be equal.") from None
+    if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
+        raise TypeError(f"{name} must hold numbers, not {leaf!r:.60}.")
+    if not -array.ndim <= time_axis < array.ndim:
+        raise ValueError(f"{name} has shape {array.shape}, which has no time_axis {time_axis}.")
+    return xp.moveaxis(array, time_axis, 0)

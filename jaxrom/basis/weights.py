@@ -1,0 +1,122 @@
+"""The weights M of the inner product: nothing, a diagonal, or a dense or sparse matrix."""
+
+from typing import Any, TypeAlias
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
+from jaxtyping import Array, Inexact, Int
+
+from jaxrom._convert import is_traced
+from jaxrom.basis.layout import Layout
+
+# On the host: None, a NumPy vector or matrix, or a SciPy sparse array.
+HostWeights: TypeAlias = Any
+Weights: TypeAlias = Inexact[Array, " n"] | Inexact[Array, "_ n"] | BCOO | None
+
+
+def weigh(weights: Weights | HostWeights, rows: Inexact[Any, "*batch n"]) -> Any:
+    """M times each row."""
+    if weights is None:
+        return rows
+    if weights.ndim == 1:
+        return weights * rows
+    product = weights @ rows.reshape(-1, rows.shape[-1]).T
+    return product.T.reshape(*rows.shape[:-1], weights.shape[0])
+
+
+def read_operator(value: Any, layout: Layout, name: str) -> HostWeights:
+    """A diagonal, shaped like the state or flat, or a matrix that acts on the flat state."""
+    if isinstance(value, BCOO):
+        value = to_host(value)
+    if scipy.sparse.issparse(value):
+        operator = scipy.sparse.csr_array(value)
+    else:
+        operator = layout.broadcast(value)
+        if operator is None and (isinstance(value, list) or hasattr(value, "shape")):
+            operator = value if is_traced(value) else np.asarray(value)
+    if operator is None or operator.ndim not in (1, 2) or operator.shape[-1] != layout.size:
+        raise ValueError(
+            f"{name} has shape {getattr(operator, 'shape', type(value).__name__)}. It must "
+            f"broadcast to the state's shape {layout}, or be a matrix with {layout.size} columns."
+        )
+    if is_traced(operator):
+        return operator
+    operator = operator if scipy.sparse.issparse(operator) else np.asarray(operator)
+    operator = operator.astype(np.result_type(operator.dtype, float))
+    if not np.isfinite(abs(operator).max()):
+        raise ValueError(f"{name} holds NaN or inf; every entry must be finite.")
+    return operator
+
+
+def read_weights(value: Any, layout: Layout) -> HostWeights:
+    """A user's weights, checked to define an inner product."""
+    if value is None:
+        return None
+    weights = read_operator(value, layout, "weights")
+    if is_traced(weights):
+        return weights
+    if weights.ndim == 2 and (
+        weights.shape[0] != layout.size
+        or abs(weights - weights.conj().T).max() > 1e-6 * abs(weights).max()
+    ):
+        raise ValueError(f"weights, of shape {weights.shape}, must be a symmetric matrix.")
+    diagonal = weights if weights.ndim == 1 else weights.diagonal()
+    positive = (diagonal.real > 0) & (abs(diagonal.imag) <= 1e-6 * diagonal.real)
+    if not positive.all():
+        index = np.argmin(positive)
+        raise ValueError(f"weights must be positive, but weight {index} is {diagonal[index]}.")
+    if isinstance(weights, np.ndarray) and weights.ndim == 2:
+        cholesky(weights)
+    return weights.real if weights.ndim == 1 else weights
+
+
+def cholesky(matrix: Inexact[np.ndarray, "n n"]) -> Inexact[np.ndarray, "n n"]:
+    """The lower factor of M, or of M seen through an orthonormal frame."""
+    try:
+        return np.linalg.cholesky(matrix)
+    except np.linalg.LinAlgError:
+        raise ValueError(
+            "weights must be positive definite, but this matrix has an eigenvalue ≤ 0."
+        ) from None
+
+
+def rescale(weights: HostWeights, factors: Inexact[np.ndarray, " n"]) -> HostWeights:
+    """D M D, for D = diag(factors)."""
+    if weights is None:
+        return factors**2
+    if weights.ndim == 1:
+        return weights * factors**2
+    scaled = weights * factors * factors[:, None]
+    return scaled.tocsr() if scipy.sparse.issparse(scaled) else scaled
+
+
+def split_weights(weights: HostWeights, blocks: list[Int[np.ndarray, " _"]]) -> list[HostWeights]:
+    if weights is None or len(blocks) == 1:
+        return [weights] * len(blocks)
+    if weights.ndim == 1:
+        return [weights[rows] for rows in blocks]
+    parts = [weights[rows][:, rows] for rows in blocks]
+    if sum((part != 0).sum() for part in parts) != (weights != 0).sum():
+        raise ValueError(
+            "weights couples entries of different blocks, so a split basis cannot be orthonormal "
+            "in it. Drop split_axis, or use weights that are block diagonal in the same way."
+        )
+    return parts
+
+
+def to_device(weights: HostWeights) -> Weights:
+    if scipy.sparse.issparse(weights):
+        return BCOO.from_scipy_sparse(weights)
+    return None if weights is None else jnp.asarray(weights)
+
+
+def to_host(weights: Weights) -> HostWeights:
+    if isinstance(weights, BCOO):
+        entries, indices = jax.device_get((weights.data, weights.indices))
+        # BCOO pads with indices that are out of range.
+        stored = (indices < weights.shape).all(axis=1)
+        return scipy.sparse.csr_array((entries[stored], indices[stored].T), shape=weights.shape)
+    return None if weights is None else np.asarray(weights)

@@ -1,0 +1,5 @@
+"""The `jaxrom` command."""
+
+from jaxrom.cli.main import main
+
+__all__ = ["main"]

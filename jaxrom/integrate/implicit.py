@@ -1,0 +1,165 @@
+"""Implicit multistep schemes. Each makes one residual small at every step:
+
+r(u) = u − Σⱼ cⱼ uⁿ⁻ʲ − Δt (α R(tⁿ⁺¹, u) + β R(tⁿ, uⁿ))
+"""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Literal, NamedTuple
+
+import equinox as eqx
+import jax.numpy as jnp
+from jax.ad_checkpoint import checkpoint_name
+from jaxtyping import Array, Float, PyTree
+
+from jaxrom._convert import one_of, positive_integer
+from jaxrom._rhs import evaluate
+from jaxrom._trees import as_real_vector, combine, stop_gradient
+from jaxrom.integrate import gauss_newton, newton
+from jaxrom.integrate.descent import Equations, Settings
+from jaxrom.integrate.interfaces import (
+    DENSE_LIMIT,
+    AbstractLeastSquaresModel,
+    AbstractModel,
+    AbstractScheme,
+    Convergence,
+    Step,
+)
+from jaxrom.integrate.sensitivity import ROOT, with_implicit_derivative
+
+
+class Formula(NamedTuple):
+    alpha: float
+    beta: float
+    c: tuple[float, float, float]
+
+
+_IMPLICIT_EULER = Formula(1, 0, (1, 0, 0))
+_CRANK_NICOLSON = Formula(1 / 2, 1 / 2, (1, 0, 0))
+_BDF2 = Formula(2 / 3, 0, (4 / 3, -1 / 3, 0))
+_BDF3 = Formula(6 / 11, 0, (18 / 11, -9 / 11, 2 / 11))
+
+
+class AbstractImplicitScheme(AbstractScheme):
+    """An implicit scheme, solved by Newton's method, or by Gauss–Newton for LSPG.
+
+    Attributes:
+        solver: "dense" forms the Jacobian; "krylov" only applies it (GMRES, or CG for LSPG);
+            "auto" takes the one that is faster for the number of unknowns.
+        rtol: The tolerance, relative to how far the step moves the state. The default is 1e-8, or
+            1e-4 in single precision.
+        max_iterations: The limit on trial points in one step.
+        preconditioner: For "krylov": `preconditioner(t, y, args, gamma, v)`, linear in `v` and
+            close to (I − γJ)⁻¹v. For LSPG it stands for the inverse of the normal matrix instead.
+    """
+
+    solver: Literal["auto", "dense", "krylov"] = eqx.field(default="auto", static=True)
+    rtol: float | None = eqx.field(default=None, static=True)
+    max_iterations: int = eqx.field(default=200, static=True)
+    preconditioner: Callable[..., PyTree] | None = None
+
+    # The formula for the first step, the second and so on; the last serves all later steps.
+    formulas: ClassVar[tuple[Formula, ...]]
+    # BDF3 reads three states, and the first guess of every scheme extrapolates from them.
+    history_length: ClassVar[int] = 3
+
+    def __check_init__(self) -> None:
+        one_of(self.solver, ("auto", "dense", "krylov"), "solver")
+        positive_integer(self.max_iterations, "max_iterations")
+        if self.rtol is not None and not 0 < self.rtol < 1:
+            raise ValueError(f"rtol must lie between 0 and 1, such as 1e-8, not {self.rtol}.")
+        if self.solver == "dense" and self.preconditioner is not None:
+            raise ValueError('A preconditioner is for solver="krylov"; the dense solver is exact.')
+
+    def step(self, model: Any, step: Step, args: Any) -> tuple[PyTree, Convergence]:
+        method = gauss_newton if isinstance(model, AbstractLeastSquaresModel) else newton
+        # The iteration is never differentiated, so it runs on copies that carry no tangents.
+        frozen_scheme, *frozen = stop_gradient((self, model, step, args))
+        equations = frozen_scheme.equations(*frozen)
+        settings = self._settings(equations.start, model)
+        root, convergence = stop_gradient(method.solve(equations, settings))
+        root = jnp.where(convergence.converged, root, jnp.nan)
+        if step.differentiable:
+            live = self.equations(model, step, args)
+            root = with_implicit_derivative(
+                method.condition(live), checkpoint_name(root, ROOT), live.precondition, settings
+            )
+        return as_real_vector(step.history[0])[1](root), convergence
+
+    def equations(self, model: Any, step: Step, args: Any) -> Equations:
+        """The step's residual, as a function of one real vector."""
+        previous, t = step.history[0], step.t + step.dt
+        start, restore = as_real_vector(previous)
+        alpha, beta, *c = self._coefficients(step)
+        least_squares = isinstance(model, AbstractLeastSquaresModel)
+
+        def lift_and_rate(t: Float[Array, ""], y: PyTree) -> tuple[PyTree, PyTree]:
+            if least_squares:
+                return model.lift_and_rate(t, y, args)
+            return y, evaluate(model, t, y, args)
+
+        # The cⱼ sum to 1, so they commute with the affine lift.
+        known = combine(c, step.history[:3])
+        known = model.lift(known) if least_squares else known
+        if any(formula.beta for formula in self.formulas):
+            known = combine((1, beta * step.dt), (known, lift_and_rate(step.t, previous)[1]))
+        known_vector, restore_residual = as_real_vector(known)
+
+        def residual(x: Array) -> Array:
+            state, rate = lift_and_rate(t, restore(x))
+            return as_real_vector(combine((1, -1, -alpha * step.dt), (state, known, rate)))[0]
+
+        def metric(r: Array) -> Array:
+            return as_real_vector(model.metric(restore_residual(r)))[0]
+
+        def precondition(x: Array, v: Array) -> Array:
+            if self.preconditioner is None:
+                return v
+            change = self.preconditioner(t, restore(x), args, alpha * step.dt, restore(v))
+            return as_real_vector(change)[0].astype(v.dtype)
+
+        guess = as_real_vector(combine((3, -3, 1), step.history[:3]))[0]
+        return Equations(residual, metric, precondition, known_vector, start, guess)
+
+    def _coefficients(self, step: Step) -> Any:
+        table = [(formula.alpha, formula.beta, *formula.c) for formula in self.formulas]
+        if len(table) == 1:
+            return table[0]
+        return jnp.array(table)[jnp.minimum(step.number, len(table) - 1)]
+
+    def _settings(self, start: Float[Array, " n"], model: Any) -> Settings:
+        dense_limit = model.dense_limit if isinstance(model, AbstractModel) else DENSE_LIMIT
+        small = start.size <= dense_limit and self.preconditioner is None
+        dense = small if self.solver == "auto" else self.solver == "dense"
+        rtol = self.rtol or (1e-8 if start.dtype == jnp.float64 else 1e-4)
+        return Settings(dense, rtol, self.max_iterations)
+
+
+class ImplicitEuler(AbstractImplicitScheme):
+    """The implicit Euler scheme, of order 1. See `AbstractImplicitScheme` for its options."""
+
+    order: ClassVar[int] = 1
+    formulas: ClassVar[tuple[Formula, ...]] = (_IMPLICIT_EULER,)
+
+
+class CrankNicolson(AbstractImplicitScheme):
+    """The trapezoidal rule, of order 2. See `AbstractImplicitScheme` for its options."""
+
+    order: ClassVar[int] = 2
+    formulas: ClassVar[tuple[Formula, ...]] = (_CRANK_NICOLSON,)
+
+
+class BDF2(AbstractImplicitScheme):
+    """The backward difference formula of order 2. One implicit Euler step starts it."""
+
+    order: ClassVar[int] = 2
+    formulas: ClassVar[tuple[Formula, ...]] = (_IMPLICIT_EULER, _BDF2)
+
+
+class BDF3(AbstractImplicitScheme):
+    """The backward difference formula of order 3.
+
+    Crank–Nicolson and BDF2 start it: their local errors are O(Δt³), so the order is kept.
+    """
+
+    order: ClassVar[int] = 3
+    formulas: ClassVar[tuple[Formula, ...]] = (_CRANK_NICOLSON, _BDF2, _BDF3)

@@ -1,0 +1,110 @@
+"""The fixed-step driver: one compiled loop, whose memory grows with the saves alone."""
+
+import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Int, PyTree
+
+from jaxrom._rhs import RightHandSide
+from jaxrom._trees import all_finite, nan_unless
+from jaxrom.integrate.grid import Grid
+from jaxrom.integrate.interfaces import AbstractScheme, Convergence, Step
+from jaxrom.integrate.progress import Ticker
+from jaxrom.integrate.sensitivity import ROOT
+from jaxrom.solution import Solution, Status
+
+Count = Int[Array, ""]
+
+# Reverse mode keeps every state between two saves if there are at most this many. Beyond it, it
+# keeps about √steps of them and pays one more forward pass.
+_STATES_KEPT = 10
+
+
+class Carry(NamedTuple):
+    taken: Count
+    history: tuple[PyTree, ...]
+    status: Count
+    stats: dict[str, Count]
+
+
+def integrate(
+    model: Any,
+    y0: PyTree,
+    grid: Grid,
+    scheme: AbstractScheme,
+    args: Any,
+    save: RightHandSide,
+    differentiable: bool,
+    ticker: Ticker | None,
+) -> Solution:
+    def take_step(carry: Carry) -> Carry:
+        t = grid.ts[0] + carry.taken * grid.dt
+        step = Step(carry.taken, t, grid.dt, carry.history, differentiable)
+        y, convergence = scheme.step(model, step, args)
+        if ticker is not None:
+            ticker.tick(carry.taken / grid.stops[-1], (carry.taken + 1) / grid.stops[-1])
+        return _record(carry, y, convergence)
+
+    def reach_and_save(carry: Carry, target: tuple[Array, Array, Array]) -> tuple[Carry, PyTree]:
+        t, stop, lag = target
+        if grid.longest is None:
+            carry = jax.lax.while_loop(
+                lambda carry: (carry.taken < stop) & (carry.status == 0), take_step, carry
+            )
+        else:
+            carry = _reversible_steps(take_step, carry, stop, grid.longest)
+        saved = save(t, grid.interpolate(carry.history, lag), args)
+        return carry, nan_unless(carry.status == 0, saved)
+
+    zero = jnp.int32(0)
+    counters = ["steps", "iterations", "stalled_steps"] if scheme.history_length > 1 else ["steps"]
+    history = (y0,) * max(scheme.history_length, grid.points)
+    first = Carry(zero, history, _status(y0, None), dict.fromkeys(counters, zero))
+    last, ys = jax.lax.scan(reach_and_save, first, (grid.ts, grid.stops, grid.lags))
+    stats = last.stats | {"t_reached": grid.ts[0] + last.stats["steps"] * grid.dt}
+    return Solution(grid.ts, ys, status=last.status, stats=stats)
+
+
+def _status(y: PyTree, convergence: Convergence | None) -> Count:
+    status = jnp.where(all_finite(y), jnp.int32(Status.OK), jnp.int32(Status.BLOW_UP))
+    if convergence is None:
+        return status
+    return jnp.where(convergence.converged, status, jnp.int32(Status.NOT_CONVERGED))
+
+
+def _record(carry: Carry, y: PyTree, convergence: Convergence | None) -> Carry:
+    """Keep the first failure, and count only the steps before it."""
+    status = jnp.where(carry.status == 0, _status(y, convergence), carry.status)
+    counts: dict[str, Any] = {"steps": 1}
+    if convergence is not None:
+        counts |= {"iterations": convergence.iterations, "stalled_steps": convergence.stalled}
+    stats = {
+        name: total + (status == 0) * jnp.int32(counts[name]) for name, total in carry.stats.items()
+    }
+    return Carry(carry.taken + 1, (y, *carry.history[:-1]), status, stats)
+
+
+def _reversible_steps(
+    take_step: Callable[[Carry], Carry], carry: Carry, stop: Count, longest: int
+) -> Carry:
+    """Step until `stop`, in loops of fixed length that reverse mode can pass through."""
+
+    def repeat(body: Callable[[Carry], Carry], count: int, policy: Any) -> Callable[[Carry], Carry]:
+        def checkpoint(function: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+            return jax.checkpoint(function, prevent_cse=False, policy=policy)
+
+        # The status is left out of the test: under `vmap` it would turn `cond` into `select`.
+        # The inner checkpoint keeps the body's intermediates from being copied out of `cond`.
+        guarded = checkpoint(
+            lambda c: jax.lax.cond(c.taken < stop, checkpoint(body), lambda c: c, c)
+        )
+        return lambda c: jax.lax.scan(lambda c, _: (guarded(c), None), c, length=count)[0]
+
+    keep_roots = jax.checkpoint_policies.save_only_these_names(ROOT)
+    if longest <= _STATES_KEPT:
+        return repeat(take_step, longest, keep_roots)(carry)
+    chunk = math.isqrt(longest)
+    return repeat(repeat(take_step, chunk, keep_roots), math.ceil(longest / chunk), None)(carry)

@@ -1,0 +1,44 @@
+"""Derivatives of a converged step, by the implicit function theorem."""
+
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from jaxrom.integrate.descent import Settings, Vector
+from jaxrom.integrate.krylov import Operator, gmres
+
+# Reverse mode keeps values of this name, so that it does not solve a step twice.
+ROOT = "jaxrom_root"
+
+
+def with_implicit_derivative(
+    condition: Callable[[Vector], Vector],
+    root: Vector,
+    precondition: Callable[[Vector, Vector], Vector],
+    settings: Settings,
+) -> Vector:
+    """`root`, with the derivative that keeps `condition(root)` at zero."""
+
+    def forward(v: Vector) -> Vector:
+        return precondition(root, v)
+
+    def backward(v: Vector) -> Vector:
+        return jax.linear_transpose(forward, root)(v)[0]
+
+    def krylov(operator: Operator, b: Vector, precondition: Operator) -> Vector:
+        x, solved = gmres(operator, b, settings.rtol / 100 * jnp.linalg.norm(b), precondition)
+        # A derivative has no status to carry a failure, and must not look plausible after one.
+        return jnp.where(solved, x, jnp.nan)
+
+    def solve_linear(operator: Operator, b: Vector) -> Vector:
+        if settings.dense:
+            return jnp.linalg.solve(jax.vmap(operator)(jnp.eye(b.size, dtype=b.dtype)).T, b)
+        return jax.lax.custom_linear_solve(
+            operator,
+            b,
+            solve=lambda operator, b: krylov(operator, b, forward),
+            transpose_solve=lambda operator, b: krylov(operator, b, backward),
+        )
+
+    return jax.lax.custom_root(condition, root, lambda _, x: x, solve_linear)

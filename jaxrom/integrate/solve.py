@@ -1,0 +1,133 @@
+"""`solve`: one entry for full and reduced models, and for every scheme."""
+
+import contextlib
+import functools
+from collections.abc import Sequence
+from typing import Any
+
+import diffrax
+import jax
+import numpy as np
+from jaxtyping import ArrayLike, Float, PyTree
+
+from jaxrom._compile import tuned_jit, under_transformation
+from jaxrom._convert import as_args, as_state, is_traced, positive_integer, warn
+from jaxrom._rhs import RightHandSide
+from jaxrom.integrate import diffrax_solvers, loop
+from jaxrom.integrate.explicit import SSPRK3
+from jaxrom.integrate.failure import raise_if_failed
+from jaxrom.integrate.grid import plan, read_step, read_times
+from jaxrom.integrate.implicit import AbstractImplicitScheme, CrankNicolson
+from jaxrom.integrate.interfaces import AbstractLeastSquaresModel, AbstractScheme
+from jaxrom.integrate.progress import open_ticker
+from jaxrom.solution import Solution
+
+Scheme = AbstractScheme | diffrax.AbstractSolver
+
+_own_loop = tuned_jit(loop.integrate)
+_least_squares_loop = tuned_jit(loop.integrate, transposes=True)
+_diffrax_loop = tuned_jit(diffrax_solvers.integrate)
+
+
+def solve(
+    rhs: RightHandSide | AbstractLeastSquaresModel,
+    y0: PyTree,
+    ts: Float[ArrayLike, " times"] | Sequence[float],
+    *,
+    dt: Float[ArrayLike, ""] | None = None,
+    scheme: Scheme | None = None,
+    args: Any = None,
+    save: RightHandSide | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    max_steps: int = 1_000_000,
+    progress: bool | str = False,
+    throw: bool = True,
+) -> Solution:
+    """Integrate ẏ = rhs(t, y, args), or a reduced model, from `y0` at `ts[0]`.
+
+    Args:
+        rhs: A JAX function `rhs(t, y, args)`, or a Galerkin, APG or LSPG model.
+        y0: An array or a pytree of arrays; for a reduced model, `basis.encode(y0)`.
+        ts: The sorted times to save. Those between steps are interpolated at the scheme's order.
+        dt: The step, which `ts` never changes. With a controller it is the first step, or None.
+        scheme: A jaxrom scheme or a diffrax solver. The default is `SSPRK3()`, and for LSPG
+            `CrankNicolson()`.
+        args: Passed on to `rhs`. Its floats and arrays are traced, so new values do not recompile.
+        save: `save(t, y, args)` is kept at each time in place of the state.
+        stepsize_controller: Makes a diffrax solver adaptive: `diffrax.PIDController(rtol, atol)`.
+        max_steps: The limit on adaptive steps.
+        progress: Show a progress bar; a string labels it.
+        throw: Raise `SolveError` on failure. With False, read `.ok` and `.status` instead, as you
+            should under `vmap`, where one member's error would end them all.
+    """
+    scheme = choose_scheme(rhs, scheme)
+    y0, args, ts = _read_initial_state(y0), as_args(args), read_times(ts)
+    transformed = under_transformation()
+    if stepsize_controller is None or dt is not None:
+        dt = read_step(dt)
+    if isinstance(scheme, AbstractScheme):
+        if stepsize_controller is not None:
+            raise ValueError(
+                f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "
+                "solver, such as scheme=diffrax.Tsit5()."
+            )
+        grid = plan(ts, dt, scheme.order, reversible=transformed)
+        driver = _least_squares_loop if isinstance(rhs, AbstractLeastSquaresModel) else _own_loop
+        run = functools.partial(driver, rhs, y0, grid, scheme)
+    else:
+        steps = _count(ts, dt) if stepsize_controller is None else max_steps
+        times = jax.tree.map(lambda time: time.astype(float), (ts, dt))
+        settings = scheme, stepsize_controller, positive_integer(steps, "max_steps")
+        run = functools.partial(_diffrax_loop, rhs, y0, *times, *settings)
+
+    if progress and transformed:
+        warn("solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.")
+    label = progress if isinstance(progress, str) else "solve"
+    with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
+        solution = run(args, _state_itself if save is None else save, transformed, ticker)
+    solution = Solution(
+        solution.ts, solution.ys, args, status=solution.status, stats=solution.stats
+    )
+    if throw:
+        raise_if_failed(solution)
+    return solution
+
+
+def choose_scheme(model: Any, scheme: Any) -> Scheme:
+    """The scheme given, checked to suit the model, or the model's default."""
+    least_squares = isinstance(model, AbstractLeastSquaresModel)
+    if not least_squares and not callable(model):
+        raise TypeError(f"rhs must be a function rhs(t, y, args) or a model, not {model!r:.60}.")
+    if scheme is None:
+        return CrankNicolson() if least_squares else SSPRK3()
+    if not isinstance(scheme, Scheme):
+        raise TypeError(
+            f"scheme must be an instance such as jaxrom.SSPRK3() or diffrax.Tsit5(), with the "
+            f"brackets, not {scheme!r}."
+        )
+    if least_squares and not isinstance(scheme, AbstractImplicitScheme):
+        raise ValueError(
+            f"LSPG cannot use {type(scheme).__name__}: it minimises the residual of ImplicitEuler, "
+            "CrankNicolson, BDF2 or BDF3. With an explicit scheme it would be Galerkin; use that."
+        )
+    return scheme
+
+
+def _state_itself(t: Any, y: PyTree, args: Any) -> PyTree:
+    return y
+
+
+def _read_initial_state(y0: PyTree) -> PyTree:
+    y0 = as_state(y0, "y0")
+    leaves = jax.tree.leaves(y0)
+    if not any(leaf.size for leaf in leaves):
+        raise ValueError("y0 is empty. It must be an array or a pytree of arrays.")
+    if not is_traced(y0) and not all(np.isfinite(leaf).all() for leaf in leaves):
+        raise ValueError("y0 holds NaN or inf. Start from a finite state.")
+    return y0
+
+
+def _count(ts: Any, dt: Any) -> int:
+    if is_traced((ts, dt)):
+        raise TypeError("A diffrax solver with a fixed step needs ts and dt known outside jit.")
+    return max(int(plan(ts, dt, order=1, reversible=False).stops[-1]), 1)

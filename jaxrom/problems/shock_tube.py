@@ -1,0 +1,96 @@
+"""Sod's shock tube: the 1D Euler equations with a first-order Roe flux, between two walls."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom._convert import positive_integer
+from jaxrom._trees import take
+from jaxrom.integrate import SSPRK3
+from jaxrom.problems.problem import Problem
+
+GAMMA = 1.4
+
+
+def sod(
+    cells: int = 1000,
+    left: Sequence[float] = (1.0, 0.0, 1.0),
+    right: Sequence[float] = (0.125, 0.0, 0.1),
+) -> Problem:
+    """The tube [0, 1] over t ∈ [0, 1], saved every 0.001. The state's rows are ρ, ρu and ρE.
+
+    Args:
+        cells: The number of cells. The step is 0.5 / cells, or less for faster waves than Sod's.
+        left: Density, velocity and pressure for x < 0.5.
+        right: The same for x > 0.5.
+    """
+    cells = positive_integer(cells, "cells")
+    x = (np.arange(cells) + 0.5) / cells
+    y0 = np.where(x < 0.5, _conserved(left, "left"), _conserved(right, "right"))
+    speed = max(abs(u) + np.sqrt(GAMMA * p / density) for density, u, p in (left, right))
+    dt = 0.5 / cells * min(1.0, float(np.sqrt(GAMMA) / speed))
+    ts = np.linspace(0, 1, 1001)
+    return Problem(euler_rhs, jnp.asarray(y0), ts, dt, SSPRK3(), cells=np.arange(cells))
+
+
+def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Any) -> Float[Array, "3 cells"]:
+    mirror = jnp.array([[1.0], [-1.0], [1.0]], y.dtype)
+    padded = jnp.concatenate([mirror * y[:, :1], y, mirror * y[:, -1:]], axis=1)
+    gas = _gas(padded)
+    flux = _roe_flux(take(gas, slice(None, -1)), take(gas, slice(1, None)))
+    return (flux[:, :-1] - flux[:, 1:]) * y.shape[1]
+
+
+class _Gas(NamedTuple):
+    """What the flux needs of each cell, computed once for both of its faces."""
+
+    density: Float[Array, " n"]
+    root_density: Float[Array, " n"]
+    velocity: Float[Array, " n"]
+    pressure: Float[Array, " n"]
+    enthalpy: Float[Array, " n"]
+    flux: tuple[Float[Array, " n"], ...]
+
+
+def _gas(state: Float[Array, "3 n"]) -> _Gas:
+    density, momentum, energy = state
+    volume = 1 / density
+    u = momentum * volume
+    p = (GAMMA - 1) * (energy - momentum * u / 2)
+    flux = momentum, momentum * u + p, u * (energy + p)
+    return _Gas(density, jnp.sqrt(density), u, p, (energy + p) * volume, flux)
+
+
+def _roe_flux(left: _Gas, right: _Gas) -> Float[Array, "3 faces"]:
+    """Roe's flux, with no entropy fix."""
+    share = left.root_density / (left.root_density + right.root_density)
+    u = right.velocity + share * (left.velocity - right.velocity)
+    h = right.enthalpy + share * (left.enthalpy - right.enthalpy)
+    c_squared = (GAMMA - 1) * (h - u * u / 2)
+    c, inverse = jnp.sqrt(c_squared), 1 / c_squared
+
+    pressure_jump = right.pressure - left.pressure
+    acoustic = left.root_density * right.root_density * c * (right.velocity - left.velocity)
+    backward = jnp.abs(u - c) * (pressure_jump - acoustic) * inverse / 2
+    contact = jnp.abs(u) * (right.density - left.density - pressure_jump * inverse)
+    forward = jnp.abs(u + c) * (pressure_jump + acoustic) * inverse / 2
+    dissipation = (
+        backward + contact + forward,
+        backward * (u - c) + contact * u + forward * (u + c),
+        backward * (h - u * c) + contact * u * u / 2 + forward * (h + u * c),
+    )
+    rows = zip(left.flux, right.flux, dissipation, strict=True)
+    return jnp.stack([(flux_left + flux_right - d) / 2 for flux_left, flux_right, d in rows])
+
+
+def _conserved(state: Sequence[float], name: str) -> Float[np.ndarray, "3 1"]:
+    if np.shape(state) != (3,) or not np.isfinite(state).all() or min(state[0], state[2]) <= 0:
+        raise ValueError(
+            f"{name} must be (density, velocity, pressure), the first and last positive, "
+            f"not {state}."
+        )
+    density, u, p = state
+    return np.array([[density], [density * u], [p / (GAMMA - 1) + density * u**2 / 2]])

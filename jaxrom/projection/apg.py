@@ -1,0 +1,88 @@
+"""The Adjoint Petrov–Galerkin projection (Parish, Wentland and Duraisamy)."""
+
+from collections.abc import Callable
+from typing import Any, Literal
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxrom._convert import as_inexact, is_traced, one_of
+from jaxrom._rhs import has_tangent
+from jaxrom._trees import combine, subtract
+from jaxrom.projection.mesh import Coordinates
+from jaxrom.projection.model import AbstractReducedModel
+
+
+def _read_tau(tau: Any) -> Any:
+    return tau if callable(tau) else as_inexact(tau, "tau")
+
+
+class APG(AbstractReducedModel):
+    """`APG(rhs, basis, tau)` is the right-hand side ȧ = V⁺R + τ V⁺ J Π′R, at u_ref + V a.
+
+    The second term stands for the memory of the fine scales, which Galerkin drops.
+
+    Attributes:
+        tau: The memory length: a scalar, a vector with one for each mode, a K×K matrix, or a
+            function or module `tau(t, a, args)` that returns one of those.
+        tangent: How J is applied: "exact", by `jvp`, or by a forward "finite-difference", for
+            right-hand sides that have no `jvp`.
+        epsilon: The difference's step. The default is 1e-5, or 1e-3 in single precision.
+    """
+
+    tau: Any = eqx.field(converter=_read_tau)
+    tangent: Literal["exact", "finite-difference"] = eqx.field(
+        default="exact", static=True, kw_only=True
+    )
+    epsilon: float | None = eqx.field(default=None, static=True, kw_only=True)
+
+    def __check_init__(self) -> None:
+        one_of(self.tangent, ("exact", "finite-difference"), "tangent")
+        if self.epsilon is not None and not 0 < self.epsilon < np.inf:
+            raise ValueError(f"epsilon must be positive, such as 1e-5, not {self.epsilon}.")
+        if not callable(self.tau):
+            self._check_tau(self.tau)
+
+    def __call__(self, t: ArrayLike, a: Coordinates, args: Any = None) -> Coordinates:
+        mesh, a = self.mesh, self._one_state(a)
+        rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a))
+        galerkin = mesh.project(rate)
+        memory = mesh.project(jacobian(mesh.fine_scales(rate, galerkin)))
+        tau = self._check_tau(jnp.asarray(self.tau(t, a, args))) if callable(self.tau) else self.tau
+        return galerkin + (tau @ memory if jnp.ndim(tau) == 2 else tau * memory)
+
+    def _linearize(
+        self, function: Callable[[PyTree], PyTree], u: PyTree
+    ) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
+        if self.tangent == "exact":
+            if not has_tangent(function, u):
+                raise TypeError(
+                    "APG needs the right-hand side's jvp, which custom_vjp and callbacks do not "
+                    'have. Pass tangent="finite-difference" to APG.'
+                )
+            return jax.linearize(function, u)
+        double = jax.tree.leaves(u)[0].real.dtype == jnp.float64
+        epsilon = self.epsilon or (1e-5 if double else 1e-3)
+        value = function(u)
+
+        def difference(v: PyTree) -> PyTree:
+            shifted = function(combine((1, epsilon), (u, v)))
+            return combine((1 / epsilon,), (subtract(shifted, value),))
+
+        return value, difference
+
+    def _check_tau(self, tau: Array) -> Array:
+        rank = self.basis.rank
+        if tau.shape not in ((), (rank,), (rank, rank)):
+            raise ValueError(
+                f"tau has shape {tau.shape}. With {rank} modes it must be a scalar, or have shape "
+                f"({rank},) or ({rank}, {rank})."
+            )
+        if not is_traced(tau) and not callable(self.tau):
+            values = np.asarray(tau)
+            if not np.isfinite(values).all() or (values.ndim < 2 and (values < 0).any()):
+                raise ValueError(f"tau is a length of time: finite and not negative, not {values}.")
+        return tau

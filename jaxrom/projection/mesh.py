@@ -1,0 +1,67 @@
+"""Where a reduced model evaluates its right-hand side: on the whole mesh, or on a sample of it."""
+
+import abc
+from typing import Any
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
+
+from jaxrom._rhs import RightHandSide, evaluate
+from jaxrom._trees import subtract
+from jaxrom.basis import Basis
+
+Coordinates = Inexact[Array, " k"]
+
+
+class AbstractMesh(eqx.Module):
+    """The operations that the projections are written in.
+
+    A state lives on the stencil and a rate on the rows. On the whole mesh, both are everything.
+    """
+
+    @abc.abstractmethod
+    def decode(self, a: Coordinates) -> PyTree:
+        """u_ref + V a, on the stencil."""
+
+    @abc.abstractmethod
+    def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
+        """R, on the rows."""
+
+    @abc.abstractmethod
+    def project(self, rate: PyTree) -> Coordinates:
+        """V⁺ R."""
+
+    @abc.abstractmethod
+    def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
+        """Π′R on the stencil, given R and V⁺R."""
+
+    @abc.abstractmethod
+    def on_rows(self, state: PyTree) -> PyTree:
+        """The part of a state that lies on the rows."""
+
+    @abc.abstractmethod
+    def weigh(self, residual: PyTree) -> PyTree:
+        """M r."""
+
+
+class WholeMesh(AbstractMesh):
+    rhs: RightHandSide
+    basis: Basis
+
+    def decode(self, a: Coordinates) -> PyTree:
+        return self.basis.decode(a)
+
+    def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
+        return evaluate(self.rhs, t, state, args)
+
+    def project(self, rate: PyTree) -> Coordinates:
+        return self.basis.project(rate)
+
+    def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
+        return subtract(rate, self.basis.expand(projected))
+
+    def on_rows(self, state: PyTree) -> PyTree:
+        return state
+
+    def weigh(self, residual: PyTree) -> PyTree:
+        return self.basis.weigh(residual)

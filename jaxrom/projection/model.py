@@ -1,0 +1,45 @@
+"""What every reduced model has."""
+
+import equinox as eqx
+import jax.numpy as jnp
+
+from jaxrom._rhs import RightHandSide
+from jaxrom._trees import describe
+from jaxrom.basis import Basis
+from jaxrom.integrate.interfaces import DENSE_LIMIT, AbstractModel
+from jaxrom.projection.mesh import AbstractMesh, Coordinates, WholeMesh
+
+
+class AbstractReducedModel(AbstractModel):
+    """A right-hand side and a basis. `sample` is None until the model is hyper-reduced."""
+
+    rhs: RightHandSide
+    basis: Basis
+    sample: AbstractMesh | None = eqx.field(default=None, kw_only=True)
+
+    def __check_init__(self) -> None:
+        if not callable(self.rhs) or not isinstance(self.basis, Basis):
+            raise TypeError(
+                f"{type(self).__name__} takes a function rhs(t, y, args) and then a Basis, not "
+                f"{type(self.rhs).__name__} and {type(self.basis).__name__}. Make the basis with "
+                "jaxrom.pod(snapshots, rank=...) or jaxrom.Basis(modes)."
+            )
+
+    @property
+    def mesh(self) -> AbstractMesh:
+        return WholeMesh(self.rhs, self.basis) if self.sample is None else self.sample
+
+    @property
+    def dense_limit(self) -> int:
+        # On the whole mesh, each column of the Jacobian costs a tangent of the full model.
+        return 4 if self.sample is None else DENSE_LIMIT
+
+    def _one_state(self, a: Coordinates) -> Coordinates:
+        """Check `a`: `decode` would read a full state of the right width as a batch."""
+        a = self.basis.as_coordinates(a)
+        if jnp.ndim(a) != 1:
+            raise ValueError(
+                f"A reduced state has shape ({self.basis.rank},), not {describe(a)}. Pass "
+                "basis.encode(y) for a full state, and use jax.vmap for a batch."
+            )
+        return a
