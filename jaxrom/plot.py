@@ -1,12 +1,21 @@
 """Plots. Each function draws on the axes it is given, or on new ones, and returns them."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
+from matplotlib.ticker import MaxNLocator
 
+from jaxrom._trees import describe
+from jaxrom.analysis import counts
+from jaxrom.analysis.stability import amplification, explicit_scheme
 from jaxrom.basis import Basis
+from jaxrom.integrate.explicit import AbstractExplicitScheme
+from jaxrom.integrate.grid import read_step
+
+Curves = Mapping[str, tuple[ArrayLike, ArrayLike]]
 
 
 def spectrum(basis: Basis, *, labels: Sequence[str] | None = None, ax: Axes | None = None) -> Axes:
@@ -25,11 +34,36 @@ def spectrum(basis: Basis, *, labels: Sequence[str] | None = None, ax: Axes | No
     return ax
 
 
-def error_histories(
-    errors: Mapping[str, tuple[ArrayLike, ArrayLike]], *, ax: Axes | None = None
+def eigenvalues(
+    spectra: Mapping[str, ArrayLike],
+    *,
+    dt: float | None = None,
+    scheme: AbstractExplicitScheme | None = None,
+    ax: Axes | None = None,
 ) -> Axes:
+    """Eigenvalues, from `{label: values}`. With `dt`, the scheme's stable region is shaded."""
+    ax = _axes(ax, "Re λ", "Im λ")
+    if dt is not None:
+        z = np.linspace(-3, 0.5, 200) + 1j * np.linspace(-3, 3, 200)[:, None]
+        growth, grid = amplification(explicit_scheme(scheme), z), z / read_step(dt)
+        ax.contourf(grid.real, grid.imag, growth, [0, 1], colors="0.9")
+    elif scheme is not None:
+        raise ValueError("A scheme's stable region depends on the step. Pass dt= too.")
+    values = {label: np.asarray(each) for label, each in spectra.items()}
+    return _curves(ax, {label: (each.real, each.imag) for label, each in values.items()}, "o")
+
+
+def error_histories(errors: Curves, *, ax: Axes | None = None) -> Axes:
     """Errors against time, from `{label: (ts, errors)}`."""
     return _curves(_axes(ax, "t", "error"), errors)
+
+
+def error_sweep(errors: Curves, *, over: str = "τ", ax: Axes | None = None) -> Axes:
+    """Errors against the setting named `over`, from `{label: (settings, errors)}`.
+
+    A run that blew up, whose error is NaN or inf, leaves a gap.
+    """
+    return _curves(_axes(ax, over, "error"), errors, "o-")
 
 
 def profiles(
@@ -46,11 +80,100 @@ def profiles(
     return _curves(ax, {label: (x, values) for label, values in curves.items()})
 
 
-def _curves(ax: Axes, curves: Mapping[str, tuple[ArrayLike, ArrayLike]], style: str = "-") -> Axes:
+def operation_counts(
+    size: int, ranks: ArrayLike, rhs_cost: float, *, ax: Axes | None = None
+) -> Axes:
+    """The operations in an implicit iteration over those in Galerkin's, against the rank."""
+    ranks = np.atleast_1d(ranks)
+    costs = counts.operation_counts(size, ranks, rhs_cost)
+    shown = {name: costs[name] for name in ("APG, Newton", "LSPG, Gauss-Newton")}
+    for label, share in (("K", 1), ("K/2", 2), ("K/5", 5)):
+        krylov = counts.operation_counts(size, ranks, rhs_cost, ranks / share)["APG, Newton-GMRES"]
+        shown[f"APG, Newton-GMRES, η = {label}"] = krylov
+    ratios = {name: (ranks, cost / costs["Galerkin, Newton"]) for name, cost in shown.items()}
+    return _curves(_axes(ax, "K", "cost over Galerkin's Newton iteration"), ratios)
+
+
+def sampled_cells(rom: Any, points: Any = None, *, ax: Axes | None = None) -> Axes:
+    """Where a hyper-reduced model evaluates its right-hand side, and the stencil that this reads.
+
+    `points` is x, or the tuple (x, y), each broadcasting to the state; the default is the index
+    along the state's last axis. Given x alone, each variable has a line of its own.
+    """
+    if getattr(rom, "sample", None) is None:
+        raise ValueError(
+            "This model samples no cells. Make one with jaxrom.hyperreduce(rom, data)."
+        )
+    layout = rom.basis.layout
+    lines, index = _lines_and_indices(layout.shapes)
+    given = points if isinstance(points, tuple) else (index if points is None else points,)
+    places = [layout.broadcast(values) for values in given]
+    if len(places) not in (1, 2) or any(values is None for values in places):
+        raise ValueError(
+            f"points must be x or the tuple (x, y), each broadcasting to the state's shape "
+            f"{layout}, not of shape {describe(points)}."
+        )
+    planar = len(places) == 2
+    ax = _axes(ax, "index" if points is None else "x", "y" if planar else "variable")
+    xy = np.column_stack(places if planar else [places[0], lines])
+    for label, entries, colour, size in (
+        ("mesh", slice(None), "0.85", 2),
+        ("stencil", np.asarray(rom.sample.stencil), "C0", 8),
+        ("sampled", np.asarray(rom.sample.rows), "C3", 14),
+    ):
+        x, y = np.unique(xy[entries], axis=0).T
+        ax.scatter(x, y, s=size, color=colour, lw=0, label=label)
+    if planar:
+        ax.set_aspect("equal")
+    else:
+        ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    ax.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def tuning_losses(
+    losses: ArrayLike, validation: ArrayLike | None = None, *, ax: Axes | None = None
+) -> Axes:
+    """The `losses` and `validation_losses` of `tune`'s result, against the step."""
+    given = {"training": losses} | ({} if validation is None else {"held out": validation})
+    curves = {label: (np.arange(np.size(values)), values) for label, values in given.items()}
+    ax = _curves(_axes(ax, "step", "loss"), curves, "o-")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def tau_by_mode(tau: ArrayLike, *, ax: Axes | None = None) -> Axes:
+    """A memory length for each mode, or the diagonal of a matrix τ."""
+    if callable(tau) or np.ndim(tau) not in (1, 2):
+        raise ValueError(
+            f"tau must be a vector or a matrix, not {tau!r:.60}. For a function, pass its value "
+            "tau(t, a, args)."
+        )
+    values = np.diag(np.asarray(tau)).real if np.ndim(tau) == 2 else np.asarray(tau)
+    ax = _axes(ax, "mode", "τ")
+    ax.plot(np.arange(1, len(values) + 1), values, "o", ms=3)
+    ax.set_yscale("log" if (values > 0).all() else "linear")
+    ax.xaxis.set_major_locator(MaxNLocator(integer=True))
+    return ax
+
+
+def _lines_and_indices(shapes: Sequence[tuple[int, ...]]) -> tuple[np.ndarray, np.ndarray]:
+    """For each entry of the flat state, its line along a last axis and its place in that line."""
+    index = np.concatenate([np.indices(shape or (1,))[-1].ravel() for shape in shapes])
+    return np.cumsum(index == 0) - 1, index
+
+
+def _curves(ax: Axes, curves: Curves, style: str = "-") -> Axes:
     for label, (x, y) in curves.items():
+        if np.shape(x)[:1] != np.shape(y)[:1]:
+            raise ValueError(
+                f"The curve {label!r} has values of shape {np.shape(y)} at points of shape "
+                f"{np.shape(x)}. Give one value for each point."
+            )
         # A run that blew up leaves a gap.
         ax.plot(np.asarray(x), np.ma.masked_invalid(np.asarray(y)), style, lw=1, ms=3, label=label)
-    ax.legend(fontsize="small")
+    if curves:
+        ax.legend(fontsize="small")
     return ax
 
 
