@@ -1,9 +1,13 @@
 """Fair timing: contenders take turns, so that a slow spell of the machine hits them all."""
 
+import argparse
 import dataclasses
+import os
+import sys
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import jax
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -16,6 +20,20 @@ class Result:
     value: Any
     seconds: float
     compile_seconds: float
+
+
+def parse_arguments(parser: argparse.ArgumentParser | None = None) -> argparse.Namespace:
+    """Read the command line, with a `--device` flag added, and see that JAX runs on that device."""
+    parser = parser or argparse.ArgumentParser(description=sys.modules["__main__"].__doc__)
+    parser.add_argument("--device", choices=["cpu", "gpu"], help="default: a GPU if there is one")
+    arguments = parser.parse_args()
+    if arguments.device not in (None, jax.default_backend()):
+        if arguments.device == "gpu":
+            parser.error("JAX sees no GPU. Install jaxrom[cuda], and leave JAX_PLATFORMS unset.")
+        # Imports have made arrays already, and JAX cannot change its platform after that.
+        os.execve(sys.executable, sys.orig_argv, os.environ | {"JAX_PLATFORMS": "cpu"})
+    print(f"{jax.device_count()} × {jax.devices()[0].device_kind}, JAX {jax.__version__}")
+    return arguments
 
 
 def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Result]:

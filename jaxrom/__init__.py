@@ -1,7 +1,8 @@
 """Differentiable reduced-order modelling in JAX."""
 
-from jaxrom import analysis, problems
+from jaxrom import analysis, hyper, problems, tuning
 from jaxrom.basis import Basis, pod
+from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
     BDF2,
     BDF3,
@@ -12,10 +13,14 @@ from jaxrom.integrate import (
     ImplicitEuler,
     SolveError,
     solve,
+    sweep,
 )
+from jaxrom.io.snapshots import read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.restriction import restrict
 from jaxrom.solution import Solution, Status
+from jaxrom.tuning import estimate_tau, tune
 
 __all__ = [
     "APG",
@@ -34,7 +39,15 @@ __all__ = [
     "SolveError",
     "Status",
     "analysis",
+    "estimate_tau",
+    "hyper",
+    "hyperreduce",
     "pod",
     "problems",
+    "read_snapshots",
+    "restrict",
     "solve",
+    "sweep",
+    "tune",
+    "tuning",
 ]

@@ -1,11 +1,10 @@
 """Calling a user's right-hand side, with errors that say what to change in it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
-from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrom._trees import describe
@@ -51,21 +50,3 @@ def _cast_like(rate: ArrayLike, state: Array) -> Array:
             "(and the snapshots of a basis) complex: y0.astype(complex)."
         )
     return jnp.asarray(rate, state.dtype)
-
-
-def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
-    """Every operation of a traced function, nested ones included."""
-    for equation in jaxpr.eqns:
-        yield equation
-        for inner in jaxprs_in_params(equation.params):
-            yield from equations(inner)
-
-
-def has_tangent(function: Callable[[PyTree], PyTree], y: PyTree) -> bool:
-    """Whether `jax.jvp` can pass through: it cannot for `custom_vjp` and callbacks."""
-    try:
-        traced = jax.make_jaxpr(lambda y: jax.jvp(function, (y,), (y,)))(y)
-    except (TypeError, ValueError, NotImplementedError):
-        jax.eval_shape(function, y)  # Faults that have nothing to do with tangents surface here.
-        return False
-    return all(equation.primitive.name != "custom_lin" for equation in equations(traced.jaxpr))

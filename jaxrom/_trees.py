@@ -3,13 +3,15 @@
 import functools
 import operator
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
+
+Module = TypeVar("Module", bound=eqx.Module)
 
 
 def combine(coefficients: Sequence[ArrayLike], trees: Sequence[PyTree]) -> PyTree:
@@ -32,6 +34,11 @@ def subtract(left: PyTree, right: PyTree) -> PyTree:
 def take(tree: PyTree, index: Any) -> PyTree:
     """Index the first axis of every leaf."""
     return jax.tree.map(lambda leaf: leaf[index], tree)
+
+
+def stack(trees: Sequence[PyTree]) -> PyTree:
+    """Stack the arrays along a new first axis. Other leaves are taken from the first tree."""
+    return jax.tree.map(lambda *xs: jnp.stack(xs) if eqx.is_array(xs[0]) else xs[0], *trees)
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:
@@ -72,3 +79,11 @@ def as_real_vector(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], 
 def describe(tree: PyTree) -> str:
     """The shapes of a tree's leaves, laid out as the tree is."""
     return str(jax.tree.map(jnp.shape, tree))
+
+
+def construct(kind: type[Module], /, **fields: Any) -> Module:
+    """A module from finished fields, passing by its constructor's checks and conversions."""
+    module = object.__new__(kind)
+    for name, value in fields.items():
+        object.__setattr__(module, name, value)
+    return module

@@ -1,8 +1,8 @@
 """A trajectory: what `solve` returns, and the form in which jaxrom takes data."""
 
 import enum
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Iterator, Sequence
+from typing import Any, TypeVar
 
 import equinox as eqx
 import jax
@@ -11,7 +11,10 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrom._convert import as_args, as_inexact, as_state, is_traced
+from jaxrom._devices import gather, is_finite, map_arrays
 from jaxrom._trees import describe
+
+Item = TypeVar("Item")
 
 
 class Status(enum.IntEnum):
@@ -72,6 +75,28 @@ class Solution(eqx.Module):
         """Whether the solve reached the last time."""
         return self.status == int(Status.OK)
 
+    def __getitem__(self, members: Any) -> "Solution":
+        """One or several members of a batch, such as `sweep` returns."""
+        self._require_batch()
+        return map_arrays(lambda array: array[members], self)
+
+    def __iter__(self) -> Iterator["Solution"]:
+        self._require_batch()
+        return (self[member] for member in range(len(self.ts)))
+
+    def __repr__(self) -> str:
+        if is_traced(self) or not eqx.is_array(self.ts):
+            return eqx.tree_pformat(self)
+        ts, failed = np.asarray(self.ts), np.count_nonzero(self.status)
+        times = f"{ts.shape[-1]} times from {ts.min():g} to {ts.max():g}"
+        if ts.ndim == 1:
+            return f"Solution({times}, ys {describe(self.ys)}, {Status(int(self.status)).name})"
+        return f"Solution({len(ts)} members, {failed} failed, {times}, ys {describe(self.ys)})"
+
+    def _require_batch(self) -> None:
+        if self.ts.ndim == 1:
+            raise TypeError("Only a batch of solutions has members. Index .ts and .ys instead.")
+
 
 def _is_list_of_states(ys: Any, count: int) -> bool:
     return (
@@ -97,20 +122,27 @@ def as_runs(data: Data, name: str = "data") -> list[Solution]:
             f"{name} must be a Solution or a non-empty list of them, not {type(data).__name__}. "
             "Wrap snapshots made elsewhere: jaxrom.Solution(ts, ys, args=...)."
         )
-    runs = [data] if isinstance(data, Solution) else list(data)
+    runs: list[Solution] = []
+    for given in [data] if isinstance(data, Solution) else data:
+        runs += [given] if given.ts.ndim == 1 else list(given)
     for number, run in enumerate(runs):
-        if run.ts.ndim != 1:
-            raise ValueError(f"{name} holds a batch of trajectories; pass them as a list.")
+        if any(y.shape[:1] != run.ts.shape for y in jax.tree.leaves(run.ys)):
+            raise ValueError(f"{name} holds no states for each time. Sweep without keep=.")
         if not is_traced(run.ys):
             require_finite(run.ys, f"trajectory {number} of {name}")
     return runs
 
 
-def require_finite(snapshots: PyTree, name: str) -> None:
+def require_finite(snapshots: PyTree, name: str, first: int = 0) -> None:
     for leaf in jax.tree.leaves(snapshots):
-        finite = np.isfinite(np.asarray(leaf)).all(axis=tuple(range(1, leaf.ndim)))
-        if not finite.all():
+        if not is_finite(leaf):
+            finite = np.isfinite(gather(leaf)).all(axis=tuple(range(1, leaf.ndim)))
             raise ValueError(
-                f"Snapshot {np.argmin(finite)} of {name} holds NaN or inf ({np.sum(~finite)} of "
-                f"{finite.size} do). Drop those snapshots, or rerun the solve that made them."
+                f"Snapshot {first + np.argmin(finite)} of {name} holds NaN or inf. Drop such "
+                "snapshots, or rerun the solve that made them."
             )
+
+
+def spread(items: Sequence[Item], most: int) -> list[Item]:
+    """At most that many of the items, evenly spaced, the first and the last included."""
+    return [items[i] for i in np.linspace(0, len(items) - 1, min(most, len(items))).astype(int)]

@@ -23,6 +23,8 @@ class Block(eqx.Module):
     singular_values: Float[Array, " _"] | None = None
     # Rows that are biorthogonal to the modes. None where the modes are orthonormal themselves.
     duals: Inexact[Array, "k n"] | None = None
+    # The root of the Σσ² that `singular_values` leaves out.
+    unseen: Float[Array, ""] | None = None
 
     def project(self, rows: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch k"]:
         duals = self.modes if self.duals is None else self.duals
@@ -73,9 +75,34 @@ class Basis(eqx.Module):
         return values[0] if self.layout.split is None else values
 
     @property
+    def error_bound(self) -> float | None:
+        """A bound on ‖X − decode(encode(X))‖ over all of `pod`'s snapshots X. None without any."""
+        blocks: Any = self.blocks
+        if blocks[0].singular_values is None:
+            return None
+        tails = [np.append(b.singular_values[len(b.modes) :], b.unseen) for b in blocks]
+        return float(np.hypot.reduce(np.concatenate(tails)))
+
+    @property
     def modes(self) -> PyTree[Array]:
         """The K modes as states, stacked along a first axis."""
         return self.expand(jnp.eye(self.rank, dtype=self.blocks[0].modes.dtype))
+
+    @property
+    def dual_modes(self) -> PyTree[Array]:
+        """The rows of V⁺ as states: `project(y)[k]` is the sum of `dual_modes[k] * y`."""
+        rows = [
+            weigh(b.weights, b.modes if b.duals is None else b.duals).conj() for b in self.blocks
+        ]
+        pieces = cut(jnp.eye(self.rank, dtype=rows[0].dtype), list(self.ranks))
+        return self.layout.from_blocks(list(map(jnp.matmul, pieces, rows)))
+
+    def __repr__(self) -> str:
+        blocks = "" if len(self.blocks) == 1 else f" in blocks of {list(self.ranks)}"
+        notes = [f"{self.rank} modes{blocks}", f"states of shape {self.layout}"]
+        notes += ["centred"] * (self.center is not None)
+        notes += ["weighted"] * (self.blocks[0].weights is not None)
+        return f"Basis({', '.join(notes)})"
 
     def encode(self, y: PyTree) -> Inexact[Array, "*batch k"]:
         """a = V⁺(y − u_ref)."""
@@ -124,14 +151,6 @@ class Basis(eqx.Module):
     def _project_parts(self, parts: list[Array]) -> Array:
         pairs = zip(self.blocks, parts, strict=True)
         return jnp.concatenate([block.project(part) for block, part in pairs], axis=-1)
-
-
-def assemble(blocks: tuple[Block, ...], center: PyTree, layout: Layout) -> Basis:
-    """A `Basis` from finished parts, passing by the constructor's checks and factorisation."""
-    basis = object.__new__(Basis)
-    for name, value in (("blocks", blocks), ("center", center), ("layout", layout)):
-        object.__setattr__(basis, name, value)
-    return basis
 
 
 def read_center(center: PyTree, layout: Layout) -> Inexact[Array, " n"]:

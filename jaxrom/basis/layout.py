@@ -52,6 +52,12 @@ class Layout:
     def size(self) -> int:
         return sum(math.prod(shape) for shape in self.shapes)
 
+    @property
+    def block_count(self) -> int:
+        if self.split is None:
+            return 1
+        return sum(1 if self.split == "leaf" else shape[self.split] for shape in self.shapes)
+
     def flatten(self, tree: PyTree) -> Shaped[Array, "*batch n"]:
         rows = self._flat_leaves(tree)
         return rows[0] if len(rows) == 1 else _namespace(rows).concatenate(rows, axis=-1)

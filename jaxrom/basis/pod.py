@@ -1,20 +1,25 @@
 """Proper orthogonal decomposition."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Float, Inexact, PyTree
+from jaxtyping import Float, PyTree
 
 from jaxrom._convert import is_traced, one_of, warn, warn_if_narrowed
-from jaxrom.basis.basis import Basis, Block, assemble, read_center
+from jaxrom._devices import is_sharded, with_automatic_axes
+from jaxrom._trees import construct
+from jaxrom.basis.basis import Basis, Block, read_center
+from jaxrom.basis.decompose import decompose
 from jaxrom.basis.layout import Layout, Split
 from jaxrom.basis.snapshots import as_snapshots
-from jaxrom.basis.svd import Rows, Spectrum, exact_svd, randomized_svd
+from jaxrom.basis.stream import Stream, is_stream
+from jaxrom.basis.summary import Moments, Summary, working_rank
+from jaxrom.basis.tall import placed_like, split_into_rows
 from jaxrom.basis.truncation import EnergyRule, Truncation, read_truncations
-from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights, to_device, weigh
+from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights
 
 
 def pod(
@@ -28,13 +33,15 @@ def pod(
     split_axis: Split = None,
     scale_axis: Split = None,
     time_axis: int = 0,
-    method: Literal["exact", "randomized"] = "exact",
+    method: Literal["auto", "exact", "randomized"] = "auto",
     seed: int = 0,
 ) -> Basis:
     """The leading singular vectors of the snapshots, as a `Basis`.
 
     Args:
         data: A `Solution`, a list of them, or bare snapshots: an array or pytree with time first.
+            Large memory maps and HDF5 datasets, and iterators of chunks, are streamed. Sharded
+            arrays stay on their devices.
         rank: The modes to keep (in each block, or a number for each). It is cut, with a warning,
             to the numerical rank of the snapshots.
         energy: Instead of `rank`, the fraction in (0, 1] of the singular values to keep.
@@ -47,110 +54,113 @@ def pod(
         scale_axis: Divide each variable by its root mean square, so that small ones count as much
             as large ones. Variables are named as in `split_axis`. The scales become part of M.
         time_axis: Where time is in bare snapshots.
-        method: "randomized" is faster when few modes are kept of many snapshots.
+        method: "exact" is by QR. "auto" takes the faster Gram matrix for large data, where that
+            resolves the modes kept. "randomized" is faster when few of many modes are kept.
         seed: For the randomized method.
     """
-    if is_traced((data, center, weights)):
+    if is_traced((None if is_stream(data) else data, center, weights)):
         raise TypeError("pod runs on the host, outside jit and grad. Build the basis first.")
-    one_of(method, ("exact", "randomized"), "method")
-    if method == "randomized" and energy is not None and energy_rule == "sum":
-        raise ValueError('energy_rule="sum" needs every singular value: use method="exact".')
-    snapshots = as_snapshots(data, "the snapshots", time_axis)
-    layout = Layout.of(snapshots, batch_axes=1).split_by(split_axis, "split_axis")
-    block_rows = layout.block_rows()
-    truncations = read_truncations(rank, energy, energy_rule, len(block_rows))
-    metric = read_weights(weights, layout)
+    one_of(method, ("auto", "exact", "randomized"), "method")
+    stream = Stream(data, time_axis) if is_stream(data) else None
+    if energy is not None and energy_rule == "sum" and (stream or method == "randomized"):
+        raise ValueError(
+            'energy_rule="sum" needs every singular value, which streams and method="randomized" '
+            'do not give. Use energy_rule="squares", or a rank.'
+        )
+    first = stream.first if stream else as_snapshots(data, "the snapshots", time_axis)
+    first = with_automatic_axes(first)
+    layout = Layout.of(first, batch_axes=1).split_by(split_axis, "split_axis")
+    truncations = read_truncations(rank, energy, energy_rule, layout.block_count)
+    metric, center = read_weights(weights, layout), _read_center(center, layout)
+    leaves = jax.tree.leaves(first)
+    warn_if_narrowed(np.result_type(*(leaf.dtype for leaf in leaves)), "The snapshots' type")
+    if any(map(is_sharded, leaves)) and (method == "randomized" or np.ndim(metric) == 2):
+        raise ValueError(
+            'Sharded snapshots take neither method="randomized" nor a matrix of weights. Use '
+            "diagonal weights, or bring the snapshots to the host with jax.device_get."
+        )
 
-    raw = np.asarray(layout.flatten(snapshots))
-    warn_if_narrowed(raw.dtype, "The snapshots' type")
-    noise = _relative_noise(snapshots, max(raw.shape))
-    raw = raw.astype(np.result_type(raw.dtype, float), copy=False)
-    reference = _reference(center, raw, layout)
-    centred = raw if reference is None else raw - reference
+    def chunks() -> Iterable[PyTree]:
+        return stream.chunks(max(map(working_rank, truncations))) if stream else [first]
+
     if scale_axis is not None:
+        if stream and not stream.repeatable:
+            raise ValueError(
+                "scale_axis reads the snapshots twice, which an iterator does not allow. Give the "
+                "scales as weights=1 / scale**2."
+            )
         variables = layout.split_by(scale_axis, "scale_axis")
-        metric = rescale(metric, 1 / _scales(centred, raw, variables, noise))
+        metric = rescale(metric, 1 / _scales(chunks(), variables, center, _noise(first, 1)))
+    metrics = split_weights(metric, layout)
+    summaries = _summarise(chunks(), layout, center, metrics, truncations)
+    noise = _noise(first, summaries[0].snapshots)
+    blocks = [
+        decompose(*block, noise, method, seed)
+        for block in zip(summaries, metrics, truncations, strict=True)
+    ]
+    _report_cuts(blocks, truncations, centred=center is not None)
+    state = None
+    if center is not None:
+        references: Any = [summary.reference for summary in summaries]
+        state = jax.tree.map(placed_like, layout.from_blocks(references), first)
+    return construct(Basis, blocks=tuple(blocks), center=state, layout=layout)
 
-    # Round-off in each entry is relative to the state before centring.
-    floors = noise * np.linalg.norm(raw, axis=0)
-    blocks = []
-    for index, block_weights in enumerate(split_weights(metric, block_rows)):
-        rows = slice(None) if layout.split is None else block_rows[index]
-        truncation = truncations[index]
-        block = _decompose(centred[:, rows], block_weights, floors[rows], truncation, method, seed)
-        blocks.append(block)
-    _report_cuts(blocks, truncations, centred=reference is not None)
-    state = None if reference is None else layout.unflatten(jnp.asarray(reference))
-    return assemble(tuple(blocks), state, layout)
+
+def _read_center(center: Any, layout: Layout) -> Any:
+    """None, True for the mean, or a state."""
+    if center is None or isinstance(center, bool | np.bool_):
+        return True if center else None
+    flat = np.asarray(read_center(center, layout))
+    return layout.unflatten(flat.astype(np.result_type(flat, float)))
 
 
-def _relative_noise(snapshots: PyTree, size: int) -> float:
-    """The rounding of the data as stored, or of the decomposition if that is larger."""
+def _center_by_block(center: Any, layout: Layout) -> list[Any]:
+    shared = center is None or center is True
+    return [center] * layout.block_count if shared else layout.to_blocks(center)
+
+
+def _noise(snapshots: PyTree, count: int) -> float:
+    """The relative rounding of the data as stored, or of the decomposition if that is larger."""
     leaves = [x for x in jax.tree.leaves(snapshots) if jnp.issubdtype(x.dtype, jnp.inexact)]
     stored = [float(jnp.finfo(leaf.dtype).eps) for leaf in leaves]
+    size = max(count, Layout.of(snapshots, batch_axes=1).size)
     return max([*stored, 2 * np.sqrt(size) * np.finfo(float).eps])
 
 
-def _reference(center: Any, raw: Rows, layout: Layout) -> Inexact[np.ndarray, " n"] | None:
-    if center is None or isinstance(center, bool | np.bool_):
-        if not center:
-            return None
-        # Averaging differences leaves a variable that never changes exactly at zero.
-        return raw[0] + (raw - raw[0]).mean(axis=0)
-    reference = np.asarray(read_center(center, layout))
-    return reference.astype(np.result_type(reference, float))
+def _summarise(
+    chunks: Iterable[PyTree],
+    layout: Layout,
+    center: Any,
+    metrics: list[HostWeights],
+    truncations: list[Truncation],
+) -> list[Summary]:
+    """Each block's snapshots: as they are if they come in one chunk, and else compressed."""
+    summaries: dict[int, Summary] = {}
+    centers = _center_by_block(center, layout)
+    for chunk in chunks:
+        for i, rows in enumerate(split_into_rows(chunk, layout)):
+            if i in summaries:
+                summaries[i] = summaries[i].compress(metrics[i], truncations[i])
+                summaries[i] = summaries[i].join(Summary.of(rows, centers[i]))
+            else:
+                summaries[i] = Summary.of(rows, centers[i])
+        del chunk, rows  # Before the next one is read.
+    return list(summaries.values())
 
 
-def _scales(centred: Rows, raw: Rows, variables: Layout, noise: float) -> Float[np.ndarray, " n"]:
+def _scales(
+    chunks: Iterable[PyTree], variables: Layout, center: Any, noise: float
+) -> Float[np.ndarray, " n"]:
     """Each variable's root mean square. One that does not vary takes its size, or else 1."""
-    scales = np.ones(variables.size)
-    for rows in variables.block_rows():
-        spread, size = (np.sqrt(np.mean(abs(x[:, rows]) ** 2)) for x in (centred, raw))
+    moments: dict[int, Moments] = {}
+    for chunk in chunks:
+        for i, new in enumerate(map(Moments.of, split_into_rows(chunk, variables))):
+            moments[i] = moments[i].join(new) if i in moments else new
+    scales, centers = np.ones(variables.size), _center_by_block(center, variables)
+    for i, rows in enumerate(variables.block_rows()):
+        spread, size = (np.sqrt(moments[i].mean_square(x).mean()) for x in (centers[i], None))
         scales[rows] = spread if spread > noise * size else size or 1.0
     return scales
-
-
-def _decompose(
-    snapshots: Rows,
-    weights: HostWeights,
-    floors: Float[np.ndarray, " n"],
-    truncation: Truncation,
-    method: str,
-    seed: int,
-) -> Block:
-    # M's diagonal goes into the snapshots, where a wide range of scales does no harm.
-    root, coupling = np.ones(()), None
-    if weights is not None:
-        root = np.sqrt(weights if weights.ndim == 1 else weights.diagonal().real)
-        snapshots = snapshots * root
-        coupling = None if weights.ndim == 1 else rescale(weights, 1 / root)
-    floor = float(np.linalg.norm(floors * root))
-    if method == "exact":
-        spectrum = exact_svd(snapshots, coupling)
-        count = truncation.count(spectrum.values)
-    else:
-        spectrum, count = _sketch_until_enough(snapshots, coupling, floor, truncation, seed)
-    modes = spectrum.modes(min(count, int(np.sum(spectrum.values > floor)))) / root
-    # Each mode's largest entry is made positive, so that the result does not depend on LAPACK.
-    peaks = np.take_along_axis(modes, abs(modes).argmax(axis=1)[:, None], axis=1)
-    modes = modes * (abs(peaks) / peaks)
-    return Block(jnp.asarray(modes), to_device(weights), jnp.asarray(spectrum.values))
-
-
-def _sketch_until_enough(
-    snapshots: Rows, weights: HostWeights, floor: float, truncation: Truncation, seed: int
-) -> tuple[Spectrum, int]:
-    total = np.vdot(snapshots, weigh(weights, snapshots)).real
-    rank = truncation.rank or 16
-    while True:
-        spectrum = randomized_svd(snapshots, weights, rank, seed)
-        complete = len(spectrum.values) == min(snapshots.shape) or spectrum.values[-1] <= floor
-        # A difference of sums cannot show a tail below its own round-off.
-        unseen = max(total - np.sum(spectrum.values**2), np.finfo(float).eps * total)
-        count = truncation.count(spectrum.values, 0.0 if complete else unseen)
-        if complete or count <= rank:
-            return spectrum, count
-        rank *= 2
 
 
 def _report_cuts(blocks: list[Block], truncations: list[Truncation], centred: bool) -> None:

@@ -8,13 +8,17 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom._convert import is_list_of_numbers, is_traced
+from jaxrom._devices import is_sharded
 from jaxrom._trees import describe
 from jaxrom.basis.layout import Layout
 from jaxrom.solution import as_runs, is_data, require_finite
 
 
-def as_snapshots(data: Any, name: str, time_axis: int = 0) -> PyTree:
-    """A pytree of finite arrays with a common first axis, on the host unless they are traced."""
+def as_snapshots(data: Any, name: str, time_axis: int = 0, first: int = 0) -> PyTree:
+    """A pytree of finite arrays with a common first axis, on the host unless traced or sharded.
+
+    `first` is the number of the first snapshot, for errors.
+    """
     if is_data(data):
         if time_axis != 0:
             raise ValueError("A Solution has time first already; drop time_axis.")
@@ -31,8 +35,12 @@ def as_snapshots(data: Any, name: str, time_axis: int = 0) -> PyTree:
             "must hold the same number of states along its first axis."
         )
     if not is_traced(snapshots):
-        require_finite(snapshots, name)
+        require_finite(snapshots, name, first)
     return snapshots
+
+
+def _home(tree: PyTree) -> Any:
+    return jnp if is_traced(tree) or any(map(is_sharded, jax.tree.leaves(tree))) else np
 
 
 def _stack(trees: list[PyTree], how: str, name: str, batch_axes: int) -> PyTree:
@@ -43,12 +51,14 @@ def _stack(trees: list[PyTree], how: str, name: str, batch_axes: int) -> PyTree:
                 f"Entry {index} of {name} has states of shape {layout}, but entry 0 has {first}. "
                 "All must be states of one model."
             )
-    join = getattr(jnp if is_traced(trees) else np, how)
+    if len(trees) == 1 and batch_axes:
+        return jax.tree.map(lambda leaf: _home(leaf).asarray(leaf), trees[0])
+    join = getattr(_home(trees), how)
     return jax.tree.map(lambda *leaves: join(leaves), *trees)
 
 
 def _time_first(leaf: Any, time_axis: int, name: str) -> Any:
-    xp = jnp if is_traced(leaf) else np
+    xp = _home(leaf)
     try:
         array = xp.asarray(leaf)
     except ValueError:

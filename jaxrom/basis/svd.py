@@ -1,21 +1,21 @@
-"""Singular vectors of snapshots in an inner product, exact or randomized. Runs on the host.
-
-Both algorithms find an orthonormal frame for the snapshots and then take a small SVD in it. Neither
-forms the snapshots' Gram matrix, which would lose every singular value below 1e-8 of the largest.
-"""
+"""Singular vectors of snapshots in an inner product: by QR, by their Gram matrix, or randomized."""
 
 from typing import NamedTuple
 
+import jax
 import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Inexact
 
+from jaxrom.basis.tall import Rows, mix, triangle
+from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, cholesky, weigh
-
-Rows = Inexact[np.ndarray, "_ n"]
 
 OVERSAMPLING = 10
 POWER_ITERATIONS = 3
+# The Gram matrix gives σ a relative error of about ε (σ₁/σ)². These are the least σ/σ₁ at which its
+# modes are kept, and its singular values reported.
+GRAM_KEEPS, GRAM_REPORTS = 1e-5, 1e-6
 
 
 class Spectrum(NamedTuple):
@@ -24,14 +24,38 @@ class Spectrum(NamedTuple):
     values: Float[np.ndarray, " r"]
     rotation: Inexact[np.ndarray, "r _"]
     frame: Rows
+    unseen: float = 0.0  # The Σσ² that `values` leaves out.
 
     def modes(self, count: int) -> Rows:
-        return self.rotation[:count] @ self.frame
+        return mix(self.rotation[:count], self.frame)
 
 
 def exact_svd(snapshots: Rows, weights: HostWeights) -> Spectrum:
-    frame, coefficients = _orthonormalize(snapshots, weights)
-    return _in_frame(coefficients, frame)
+    """By QR, which keeps singular values down to round-off."""
+    if weights is not None:
+        frame, coefficients = _orthonormalize(snapshots, weights)
+        return _in_frame(coefficients, frame)
+    # Xᵀ = QR, so X has Rᵀ's left singular vectors, and Q is never needed.
+    left, values, _ = np.linalg.svd(triangle(snapshots).T, full_matrices=False)
+    return _from_left_vectors(values, left, snapshots)
+
+
+def gram_svd(snapshots: Rows, weights: HostWeights, truncation: Truncation) -> Spectrum | None:
+    """The method of snapshots, at a third of QR's cost. None if it cannot resolve what is kept."""
+    with np.errstate(over="ignore", invalid="ignore"):
+        gram = snapshots @ weigh(weights, snapshots).conj().T
+    if not 1e-280 < (total := np.trace(gram).real) < np.inf:
+        return None
+    squares, left = np.linalg.eigh(gram)
+    values, left = np.sqrt(abs(squares[::-1])), left[:, ::-1]
+    limit = GRAM_REPORTS * values[0]
+    known = values > limit
+    # The count must not hang on the values that are not known, whatever they are.
+    count, most = (truncation.count(np.where(known, values, guess)) for guess in (0, limit))
+    if count != most or count > np.sum(values > GRAM_KEEPS * values[0]):
+        return None
+    unseen = np.sum(values[~known] ** 2) + 4 * np.finfo(float).eps * total
+    return _from_left_vectors(values[known], left[:, known], snapshots)._replace(unseen=unseen)
 
 
 def randomized_svd(snapshots: Rows, weights: HostWeights, rank: int, seed: int) -> Spectrum:
@@ -45,6 +69,21 @@ def randomized_svd(snapshots: Rows, weights: HostWeights, rank: int, seed: int) 
     return _in_frame(coefficients, frame)
 
 
+def polish(modes: Rows, weights: HostWeights) -> Rows:
+    """Make nearly orthonormal modes orthonormal, each moving only against those before it."""
+    with jax.default_matmul_precision("highest"):
+        gram = np.asarray(modes @ weigh(weights, modes).conj().T)
+    if abs(gram - np.eye(len(gram))).max(initial=0) <= 64 * np.finfo(gram.dtype).eps:
+        return modes
+    return mix(np.linalg.inv(cholesky(gram)), modes)
+
+
+def _from_left_vectors(values: np.ndarray, left: np.ndarray, snapshots: Rows) -> Spectrum:
+    """Mode i is wᵢᴴX / σᵢ. Its error of ε σ₁/σᵢ calls for `polish`, and harms no projection."""
+    divisors = np.maximum(values, np.finfo(float).tiny)
+    return Spectrum(values, left.conj().T * (1 / divisors[:, None]), snapshots)
+
+
 def _in_frame(coefficients: Inexact[np.ndarray, "m r"], frame: Rows) -> Spectrum:
     _, values, rotation = np.linalg.svd(coefficients, full_matrices=False)
     return Spectrum(values, rotation, frame)
@@ -52,8 +91,8 @@ def _in_frame(coefficients: Inexact[np.ndarray, "m r"], frame: Rows) -> Spectrum
 
 def _orthonormalize(rows: Rows, weights: HostWeights) -> tuple[Rows, Inexact[np.ndarray, "m r"]]:
     """An M-orthonormal frame, and coefficients such that rows = coefficients @ frame."""
-    columns, triangle = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
-    frame, coefficients = columns.T, triangle.T
+    columns, upper = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
+    frame, coefficients = columns.T, upper.T
     if weights is None:
         return frame, coefficients
     # Only M's products are needed, so that a sparse M is never factorised or made dense.

@@ -7,7 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 import scipy.sparse
 from jax.experimental.sparse import BCOO
-from jaxtyping import Array, Inexact, Int
+from jaxtyping import Array, Inexact
 
 from jaxrom._convert import is_traced
 from jaxrom.basis.layout import Layout
@@ -25,6 +25,11 @@ def weigh(weights: Weights | HostWeights, rows: Inexact[Any, "*batch n"]) -> Any
         return weights * rows
     product = weights @ rows.reshape(-1, rows.shape[-1]).T
     return product.T.reshape(*rows.shape[:-1], weights.shape[0])
+
+
+def weigh_twice(factor: Inexact[Array, "_ n"] | BCOO, row: Inexact[Array, " n"]) -> Array:
+    """AᴴA times a row, for a diagonal or a matrix A."""
+    return jnp.conj(weigh(factor.T, weigh(factor, row).conj())).astype(row.dtype)
 
 
 def read_operator(value: Any, layout: Layout, name: str) -> HostWeights:
@@ -93,9 +98,18 @@ def rescale(weights: HostWeights, factors: Inexact[np.ndarray, " n"]) -> HostWei
     return scaled.tocsr() if scipy.sparse.issparse(scaled) else scaled
 
 
-def split_weights(weights: HostWeights, blocks: list[Int[np.ndarray, " _"]]) -> list[HostWeights]:
-    if weights is None or len(blocks) == 1:
-        return [weights] * len(blocks)
+def split_diagonal(weights: HostWeights) -> tuple[Inexact[np.ndarray, " n"] | None, HostWeights]:
+    """M = D C D. D goes into the snapshots, where a wide range of scales does no harm."""
+    if weights is None:
+        return None, None
+    root = np.sqrt(weights if weights.ndim == 1 else weights.diagonal().real)
+    return root, None if weights.ndim == 1 else rescale(weights, 1 / root)
+
+
+def split_weights(weights: HostWeights, layout: Layout) -> list[HostWeights]:
+    if weights is None or layout.block_count == 1:
+        return [weights] * layout.block_count
+    blocks = layout.block_rows()
     if weights.ndim == 1:
         return [weights[rows] for rows in blocks]
     parts = [weights[rows][:, rows] for rows in blocks]

@@ -4,6 +4,7 @@ from jaxrom.integrate.explicit import RK4, SSPRK3, Euler
 from jaxrom.integrate.failure import SolveError
 from jaxrom.integrate.implicit import BDF2, BDF3, CrankNicolson, ImplicitEuler
 from jaxrom.integrate.solve import solve
+from jaxrom.integrate.sweep import sweep
 
 __all__ = [
     "BDF2",
@@ -15,4 +16,5 @@ __all__ = [
     "ImplicitEuler",
     "SolveError",
     "solve",
+    "sweep",
 ]

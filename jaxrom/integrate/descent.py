@@ -11,7 +11,8 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-Vector = Float[Array, " n"]
+from jaxrom._tangents import Vector
+
 Residual = Float[Array, " rows"]
 Scalar = Float[Array, ""]
 Flag = Bool[Array, ""]

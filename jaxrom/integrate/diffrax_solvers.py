@@ -10,6 +10,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrom._rhs import RightHandSide, evaluate
 from jaxrom._trees import all_finite, nan_unless
+from jaxrom.integrate.interfaces import bound
 from jaxrom.integrate.progress import Ticker
 from jaxrom.solution import Solution, Status
 
@@ -43,6 +44,7 @@ def integrate(
     ticker: Ticker | None,
 ) -> Solution:
     """With no controller, takes exactly `max_steps` steps of `dt`."""
+    rhs = bound(rhs, args)
     # diffrax would wrap this check's errors in its own.
     jax.eval_shape(lambda y: evaluate(rhs, ts[0], y, args), y0)
     end = ts[-1]

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxrom._rhs import has_tangent
+from jaxrom._tangents import dense_jacobian, has_tangent
 from jaxrom.integrate.descent import Equations, Flag, LocalModel, Scalar, Settings, Vector, descend
 from jaxrom.integrate.interfaces import Convergence
 from jaxrom.integrate.krylov import conjugate_gradients
@@ -41,7 +41,7 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
 
         def propose(_: Scalar) -> tuple[Vector, Flag]:
             if settings.dense:
-                columns = jax.vmap(tangent)(jnp.eye(x.size, dtype=x.dtype))
+                columns = dense_jacobian(tangent, x).T
                 normal = jnp.inner(columns, jax.vmap(metric)(columns))
                 step = cho_solve(cho_factor(normal), -columns @ weighted)
                 return step, jnp.isfinite(step).all()

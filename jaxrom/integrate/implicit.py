@@ -74,21 +74,21 @@ class AbstractImplicitScheme(AbstractScheme):
         method = gauss_newton if isinstance(model, AbstractLeastSquaresModel) else newton
         # The iteration is never differentiated, so it runs on copies that carry no tangents.
         frozen_scheme, *frozen = stop_gradient((self, model, step, args))
-        equations = frozen_scheme.equations(*frozen)
+        equations = frozen_scheme._equations(*frozen)
         settings = self._settings(equations.start, model)
         root, convergence = stop_gradient(method.solve(equations, settings))
         root = jnp.where(convergence.converged, root, jnp.nan)
         if step.differentiable:
-            live = self.equations(model, step, args)
+            live = self._equations(model, step, args)
             root = with_implicit_derivative(
                 method.condition(live), checkpoint_name(root, ROOT), live.precondition, settings
             )
         return as_real_vector(step.history[0])[1](root), convergence
 
-    def equations(self, model: Any, step: Step, args: Any) -> Equations:
-        """The step's residual, as a function of one real vector."""
-        previous, t = step.history[0], step.t + step.dt
-        start, restore = as_real_vector(previous)
+    def residual(
+        self, model: Any, step: Step, args: Any
+    ) -> tuple[Callable[[PyTree], PyTree], PyTree]:
+        """The step's residual as a function of the new state, and the residual's constant term."""
         alpha, beta, *c = self._coefficients(step)
         least_squares = isinstance(model, AbstractLeastSquaresModel)
 
@@ -101,12 +101,23 @@ class AbstractImplicitScheme(AbstractScheme):
         known = combine(c, step.history[:3])
         known = model.lift(known) if least_squares else known
         if any(formula.beta for formula in self.formulas):
-            known = combine((1, beta * step.dt), (known, lift_and_rate(step.t, previous)[1]))
+            known = combine((1, beta * step.dt), (known, lift_and_rate(step.t, step.history[0])[1]))
+
+        def residual(y: PyTree) -> PyTree:
+            state, rate = lift_and_rate(step.t + step.dt, y)
+            return combine((1, -1, -alpha * step.dt), (state, known, rate))
+
+        return residual, known
+
+    def _equations(self, model: Any, step: Step, args: Any) -> Equations:
+        """The step as the solvers take it: on real vectors."""
+        start, restore = as_real_vector(step.history[0])
+        residual_of_state, known = self.residual(model, step, args)
         known_vector, restore_residual = as_real_vector(known)
+        t, gamma = step.t + step.dt, self._coefficients(step)[0] * step.dt
 
         def residual(x: Array) -> Array:
-            state, rate = lift_and_rate(t, restore(x))
-            return as_real_vector(combine((1, -1, -alpha * step.dt), (state, known, rate)))[0]
+            return as_real_vector(residual_of_state(restore(x)))[0]
 
         def metric(r: Array) -> Array:
             return as_real_vector(model.metric(restore_residual(r)))[0]
@@ -114,7 +125,7 @@ class AbstractImplicitScheme(AbstractScheme):
         def precondition(x: Array, v: Array) -> Array:
             if self.preconditioner is None:
                 return v
-            change = self.preconditioner(t, restore(x), args, alpha * step.dt, restore(v))
+            change = self.preconditioner(t, restore(x), args, gamma, restore(v))
             return as_real_vector(change)[0].astype(v.dtype)
 
         guess = as_real_vector(combine((3, -3, 1), step.history[:3]))[0]

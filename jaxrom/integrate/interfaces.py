@@ -1,7 +1,7 @@
 """What the driver asks of a scheme and of a model."""
 
 import abc
-from typing import Any, ClassVar, NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
@@ -49,6 +49,10 @@ class AbstractModel(eqx.Module):
     def dense_limit(self) -> int:
         """Up to how many unknowns a dense Jacobian is faster than a Krylov solver."""
 
+    @abc.abstractmethod
+    def bind(self, args: Any) -> Self:
+        """The model for these `args` only, with all work on them alone done before the loop."""
+
 
 class AbstractLeastSquaresModel(AbstractModel):
     """A model that minimises an implicit scheme's residual r, which has more rows than unknowns."""
@@ -64,3 +68,7 @@ class AbstractLeastSquaresModel(AbstractModel):
     @abc.abstractmethod
     def metric(self, residual: PyTree) -> PyTree:
         """AᴴA r, where ‖A r‖ is what each step minimises."""
+
+
+def bound(model: Any, args: Any) -> Any:
+    return model.bind(args) if isinstance(model, AbstractModel) else model

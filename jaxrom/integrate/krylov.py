@@ -4,16 +4,14 @@ JAX's versions do not report failure, and lineax's GMRES finishes each restart c
 checks, while a time step mostly needs only a handful of products.
 """
 
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom._tangents import Operator
 from jaxrom.integrate.descent import Flag, Scalar, Vector
-
-Operator = Callable[[Vector], Vector]
 
 RESTART = 60
 MAX_CYCLES = 50

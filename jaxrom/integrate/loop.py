@@ -11,7 +11,7 @@ from jaxtyping import Array, Int, PyTree
 from jaxrom._rhs import RightHandSide
 from jaxrom._trees import all_finite, nan_unless
 from jaxrom.integrate.grid import Grid
-from jaxrom.integrate.interfaces import AbstractScheme, Convergence, Step
+from jaxrom.integrate.interfaces import AbstractScheme, Convergence, Step, bound
 from jaxrom.integrate.progress import Ticker
 from jaxrom.integrate.sensitivity import ROOT
 from jaxrom.solution import Solution, Status
@@ -40,6 +40,8 @@ def integrate(
     differentiable: bool,
     ticker: Ticker | None,
 ) -> Solution:
+    model = bound(model, args)
+
     def take_step(carry: Carry) -> Carry:
         t = grid.ts[0] + carry.taken * grid.dt
         step = Step(carry.taken, t, grid.dt, carry.history, differentiable)

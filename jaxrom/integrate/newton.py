@@ -2,10 +2,9 @@
 
 from collections.abc import Callable
 
-import jax
 import jax.numpy as jnp
 
-from jaxrom._rhs import has_tangent
+from jaxrom._tangents import dense_jacobian, linearize
 from jaxrom.integrate.descent import (
     Equations,
     Flag,
@@ -33,16 +32,12 @@ def condition(equations: Equations) -> Callable[[Vector], Vector]:
 
 
 def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence]:
-    exact = has_tangent(equations.residual, equations.start)
-
     def local_model(x: Vector) -> LocalModel:
-        r, tangent = (jax.linearize if exact else _difference)(equations.residual, x)
+        r, tangent = linearize(equations.residual, x)
         size = jnp.linalg.norm(r)
 
         def dense_step() -> Vector:
-            identity = jnp.eye(x.size, dtype=x.dtype)
-            columns = jax.vmap(tangent)(identity) if exact else jax.lax.map(tangent, identity)
-            return jnp.linalg.solve(columns.T, -r)
+            return jnp.linalg.solve(dense_jacobian(tangent, x), -r)
 
         def propose(limit: Scalar) -> tuple[Vector, Flag]:
             if settings.dense:
@@ -57,18 +52,3 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
     at_jump = last.merit <= tolerance(equations, JUMP_TOLERANCE, last.x)
     converged = last.finished & last.solved & (~last.stalled | at_jump)
     return last.x, Convergence(converged, last.stalled, last.iterations)
-
-
-def _difference(
-    function: Callable[[Vector], Vector], x: Vector
-) -> tuple[Vector, Callable[[Vector], Vector]]:
-    """`jax.linearize` by a forward difference, for right-hand sides that have no `jvp`."""
-    value = function(x)
-    distance = jnp.sqrt(jnp.finfo(x.dtype).eps) * (1 + jnp.linalg.norm(x))
-
-    def tangent(v: Vector) -> Vector:
-        length = jnp.linalg.norm(v)
-        epsilon = distance / jnp.where(length > 0, length, 1)
-        return (function(x + epsilon * v) - value) / epsilon
-
-    return value, tangent

@@ -5,8 +5,9 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxrom.integrate.descent import Settings, Vector
-from jaxrom.integrate.krylov import Operator, gmres
+from jaxrom._tangents import Operator, Vector, dense_jacobian
+from jaxrom.integrate.descent import Settings
+from jaxrom.integrate.krylov import gmres
 
 # Reverse mode keeps values of this name, so that it does not solve a step twice.
 ROOT = "jaxrom_root"
@@ -33,7 +34,7 @@ def with_implicit_derivative(
 
     def solve_linear(operator: Operator, b: Vector) -> Vector:
         if settings.dense:
-            return jnp.linalg.solve(jax.vmap(operator)(jnp.eye(b.size, dtype=b.dtype)).T, b)
+            return jnp.linalg.solve(dense_jacobian(operator, b), b)
         return jax.lax.custom_linear_solve(
             operator,
             b,

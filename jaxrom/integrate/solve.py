@@ -1,17 +1,17 @@
 """`solve`: one entry for full and reduced models, and for every scheme."""
 
 import contextlib
-import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
 import jax
-import numpy as np
+from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxrom._compile import tuned_jit, under_transformation
 from jaxrom._convert import as_args, as_state, is_traced, positive_integer, warn
+from jaxrom._devices import is_finite, with_automatic_axes
 from jaxrom._rhs import RightHandSide
 from jaxrom.integrate import diffrax_solvers, loop
 from jaxrom.integrate.explicit import SSPRK3
@@ -24,9 +24,15 @@ from jaxrom.solution import Solution
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
 
-_own_loop = tuned_jit(loop.integrate)
-_least_squares_loop = tuned_jit(loop.integrate, transposes=True)
-_diffrax_loop = tuned_jit(diffrax_solvers.integrate)
+
+def _integrate(
+    run: Callable[..., Solution], model: Any, y0: PyTree, args: Any, ticker: Any
+) -> Solution:
+    return run(model, y0, args=args, ticker=ticker)
+
+
+_run = tuned_jit(_integrate)
+_run_least_squares = tuned_jit(_integrate, transposes=True)
 
 
 def solve(
@@ -60,37 +66,50 @@ def solve(
         throw: Raise `SolveError` on failure. With False, read `.ok` and `.status` instead, as you
             should under `vmap`, where one member's error would end them all.
     """
-    scheme = choose_scheme(rhs, scheme)
-    y0, args, ts = _read_initial_state(y0), as_args(args), read_times(ts)
     transformed = under_transformation()
-    if stepsize_controller is None or dt is not None:
-        dt = read_step(dt)
-    if isinstance(scheme, AbstractScheme):
-        if stepsize_controller is not None:
-            raise ValueError(
-                f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "
-                "solver, such as scheme=diffrax.Tsit5()."
-            )
-        grid = plan(ts, dt, scheme.order, reversible=transformed)
-        driver = _least_squares_loop if isinstance(rhs, AbstractLeastSquaresModel) else _own_loop
-        run = functools.partial(driver, rhs, y0, grid, scheme)
-    else:
-        steps = _count(ts, dt) if stepsize_controller is None else max_steps
-        times = jax.tree.map(lambda time: time.astype(float), (ts, dt))
-        settings = scheme, stepsize_controller, positive_integer(steps, "max_steps")
-        run = functools.partial(_diffrax_loop, rhs, y0, *times, *settings)
-
+    run = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    y0, args = read_initial_state(y0), as_args(args)
     if progress and transformed:
         warn("solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.")
     label = progress if isinstance(progress, str) else "solve"
     with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
-        solution = run(args, _state_itself if save is None else save, transformed, ticker)
+        compiled = _run_least_squares if isinstance(rhs, AbstractLeastSquaresModel) else _run
+        solution = compiled(run, *with_automatic_axes((rhs, y0, args)), ticker)
     solution = Solution(
         solution.ts, solution.ys, args, status=solution.status, stats=solution.stats
     )
     if throw:
         raise_if_failed(solution)
     return solution
+
+
+def prepare(
+    model: Any,
+    ts: Any,
+    dt: Any,
+    scheme: Scheme | None,
+    save: RightHandSide | None,
+    controller: diffrax.AbstractStepSizeController | None,
+    max_steps: int,
+    differentiable: bool,
+) -> Callable[..., Solution]:
+    """Check the settings, and make `run(model, y0, args=, ticker=)`, which is a pytree."""
+    scheme, ts = choose_scheme(model, scheme), read_times(ts)
+    if controller is None or dt is not None:
+        dt = read_step(dt)
+    common = {"save": _state_itself if save is None else save, "differentiable": differentiable}
+    if isinstance(scheme, AbstractScheme):
+        if controller is not None:
+            raise ValueError(
+                f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "
+                "solver, such as scheme=diffrax.Tsit5()."
+            )
+        grid = plan(ts, dt, scheme.order, reversible=differentiable)
+        return Partial(loop.integrate, grid=grid, scheme=scheme, **common)
+    steps = positive_integer(_count(ts, dt) if controller is None else max_steps, "max_steps")
+    ts, dt = jax.tree.map(lambda time: time.astype(float), (ts, dt))
+    settings = {"solver": scheme, "controller": controller, "max_steps": steps}
+    return Partial(diffrax_solvers.integrate, ts=ts, dt=dt, **settings, **common)
 
 
 def choose_scheme(model: Any, scheme: Any) -> Scheme:
@@ -117,12 +136,12 @@ def _state_itself(t: Any, y: PyTree, args: Any) -> PyTree:
     return y
 
 
-def _read_initial_state(y0: PyTree) -> PyTree:
+def read_initial_state(y0: PyTree) -> PyTree:
     y0 = as_state(y0, "y0")
     leaves = jax.tree.leaves(y0)
     if not any(leaf.size for leaf in leaves):
         raise ValueError("y0 is empty. It must be an array or a pytree of arrays.")
-    if not is_traced(y0) and not all(np.isfinite(leaf).all() for leaf in leaves):
+    if not is_traced(y0) and not all(map(is_finite, leaves)):
         raise ValueError("y0 holds NaN or inf. Start from a finite state.")
     return y0
 

@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrom._convert import as_inexact, is_traced, one_of
-from jaxrom._rhs import has_tangent
+from jaxrom._tangents import has_tangent
 from jaxrom._trees import combine, subtract
 from jaxrom.projection.mesh import Coordinates
 from jaxrom.projection.model import AbstractReducedModel

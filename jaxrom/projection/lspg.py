@@ -2,12 +2,11 @@
 
 from typing import Any
 
-import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom._rhs import RightHandSide
 from jaxrom.basis import Basis
-from jaxrom.basis.weights import Weights, read_operator, to_device, weigh
+from jaxrom.basis.weights import Weights, read_operator, to_device, weigh_twice
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
 from jaxrom.projection.mesh import AbstractMesh, Coordinates
 from jaxrom.projection.model import AbstractReducedModel
@@ -53,7 +52,5 @@ class LSPG(AbstractReducedModel, AbstractLeastSquaresModel):
         # A sample carries the weighting in its own weights.
         if self.weighting is None or self.sample is not None:
             return self.mesh.weigh(residual)
-        flat = self.basis.layout.flatten(residual)
-        weighted = weigh(self.weighting, flat)
-        adjoint = jnp.conj(weigh(self.weighting.T, weighted.conj()))
-        return self.basis.layout.unflatten(adjoint.astype(flat.dtype))
+        layout = self.basis.layout
+        return layout.unflatten(weigh_twice(self.weighting, layout.flatten(residual)))

@@ -1,7 +1,7 @@
 """Where a reduced model evaluates its right-hand side: on the whole mesh, or on a sample of it."""
 
 import abc
-from typing import Any
+from typing import Any, Self
 
 import equinox as eqx
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
@@ -42,6 +42,10 @@ class AbstractMesh(eqx.Module):
     @abc.abstractmethod
     def weigh(self, residual: PyTree) -> PyTree:
         """M r."""
+
+    def bind(self, args: Any) -> Self:
+        """See `AbstractModel.bind`."""
+        return self
 
 
 class WholeMesh(AbstractMesh):

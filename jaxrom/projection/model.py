@@ -1,5 +1,8 @@
 """What every reduced model has."""
 
+import copy
+from typing import Any, Self
+
 import equinox as eqx
 import jax.numpy as jnp
 
@@ -8,6 +11,7 @@ from jaxrom._trees import describe
 from jaxrom.basis import Basis
 from jaxrom.integrate.interfaces import DENSE_LIMIT, AbstractModel
 from jaxrom.projection.mesh import AbstractMesh, Coordinates, WholeMesh
+from jaxrom.projection.witness import Witness
 
 
 class AbstractReducedModel(AbstractModel):
@@ -16,6 +20,7 @@ class AbstractReducedModel(AbstractModel):
     rhs: RightHandSide
     basis: Basis
     sample: AbstractMesh | None = eqx.field(default=None, kw_only=True)
+    witness: Witness = eqx.field(default=Witness(), static=True, init=False, repr=False)
 
     def __check_init__(self) -> None:
         if not callable(self.rhs) or not isinstance(self.basis, Basis):
@@ -33,6 +38,16 @@ class AbstractReducedModel(AbstractModel):
     def dense_limit(self) -> int:
         # On the whole mesh, each column of the Jacobian costs a tangent of the full model.
         return 4 if self.sample is None else DENSE_LIMIT
+
+    def bind(self, args: Any) -> Self:
+        if self.sample is None:
+            return self
+        return eqx.tree_at(lambda rom: rom.sample, self, self.sample.bind(args))
+
+    def seen(self, witness: Witness) -> Self:
+        model = copy.copy(self)
+        object.__setattr__(model, "witness", witness)
+        return model
 
     def _one_state(self, a: Coordinates) -> Coordinates:
         """Check `a`: `decode` would read a full state of the right width as a batch."""

@@ -1,0 +1,57 @@
+"""Jacobian products of any function: exact where it has a `jvp`, and by differences otherwise."""
+
+from collections.abc import Callable, Iterator
+from typing import NamedTuple, cast
+
+import jax
+import jax.numpy as jnp
+from jax.extend.core import Jaxpr, JaxprEqn, jaxprs_in_params
+from jaxtyping import Array, Float, PyTree
+
+Vector = Float[Array, " n"]
+Operator = Callable[[Vector], Vector]
+
+
+def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
+    """Every operation of a traced function, nested ones included."""
+    for equation in jaxpr.eqns:
+        yield equation
+        for inner in jaxprs_in_params(equation.params):
+            yield from equations(inner)
+
+
+def has_tangent(function: Callable[[PyTree], PyTree], y: PyTree) -> bool:
+    """Whether `jax.jvp` can pass through: it cannot for `custom_vjp` and callbacks."""
+    try:
+        traced = jax.make_jaxpr(lambda y: jax.jvp(function, (y,), (y,)))(y)
+    except (TypeError, ValueError, NotImplementedError):
+        jax.eval_shape(function, y)  # Faults that have nothing to do with tangents surface here.
+        return False
+    return all(equation.primitive.name != "custom_lin" for equation in equations(traced.jaxpr))
+
+
+def linearize(function: Operator, x: Vector) -> tuple[Vector, Operator]:
+    """`jax.linearize`, falling back on a forward difference."""
+    if has_tangent(function, x):
+        return jax.linearize(function, x)
+    value = function(x)
+    return value, cast(Operator, _Difference(function, x, value))
+
+
+def dense_jacobian(tangent: Operator, like: Vector) -> Float[Array, "m n"]:
+    identity = jnp.eye(like.size, dtype=like.dtype)
+    if isinstance(tangent, _Difference):  # A callback may not take a batch.
+        return jax.lax.map(tangent, identity).T
+    return jax.vmap(tangent)(identity).T
+
+
+class _Difference(NamedTuple):
+    function: Operator
+    x: Vector
+    value: Vector
+
+    def __call__(self, v: Vector, /) -> Vector:
+        distance = jnp.sqrt(jnp.finfo(v.dtype).eps) * (1 + jnp.linalg.norm(self.x))
+        length = jnp.linalg.norm(v)
+        epsilon = distance / jnp.where(length > 0, length, 1)
+        return (self.function(self.x + epsilon * v) - self.value) / epsilon

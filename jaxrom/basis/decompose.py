@@ -1,0 +1,71 @@
+"""From one block's snapshots to its modes."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrom.basis.basis import Block
+from jaxrom.basis.summary import Summary
+from jaxrom.basis.svd import Spectrum, exact_svd, gram_svd, polish, randomized_svd
+from jaxrom.basis.tall import Rows, peaks, placed_like
+from jaxrom.basis.truncation import Truncation
+from jaxrom.basis.weights import HostWeights, split_diagonal, to_device, weigh
+
+# Below this many m²n, QR takes under a second, and gives the whole spectrum.
+GRAM_FROM = 1e10
+
+
+def decompose(
+    summary: Summary,
+    weights: HostWeights,
+    truncation: Truncation,
+    noise: float,
+    method: str,
+    seed: int,
+) -> Block:
+    """`noise` is the snapshots' relative round-off, below which no mode is kept."""
+    root, coupling = split_diagonal(weights)
+    rows = summary.rows if root is None else summary.rows * root
+    # Round-off in each entry is relative to the state before centring.
+    offset = 0.0
+    if summary.reference is not None:
+        size = np.linalg.norm(summary.reference * (1 if root is None else root))
+        offset = float(np.sqrt(summary.snapshots) * size)
+
+    spectrum = None
+    if method == "randomized":
+        spectrum = _sketch_until_enough(rows, coupling, noise, offset, truncation, seed)
+    elif method == "auto" and len(rows) < rows.shape[1] and len(rows) * rows.size >= GRAM_FROM:
+        spectrum = gram_svd(rows, coupling, truncation)
+    spectrum = spectrum or exact_svd(rows, coupling)
+    values, unseen = spectrum.values, spectrum.unseen + summary.unseen
+    floor = noise * np.hypot.reduce(values, initial=offset)
+    count = min(truncation.count(values, unseen), int(np.sum(values > floor)))
+
+    modes = polish(spectrum.modes(count), coupling)
+    if root is not None:
+        modes /= root
+    # Each mode's largest entry is made positive, so that the result does not depend on LAPACK.
+    modes *= np.sign(peaks(modes)).conj()[:, None]
+    metric = (
+        placed_like(weights, rows) if root is not None and coupling is None else to_device(weights)
+    )
+    on_device = modes if isinstance(modes, jax.Array) else jax.device_put(modes)
+    return Block(on_device, metric, jnp.asarray(values), unseen=jnp.asarray(np.sqrt(unseen)))
+
+
+def _sketch_until_enough(
+    rows: Rows, weights: HostWeights, noise: float, offset: float, truncation: Truncation, seed: int
+) -> Spectrum:
+    total = np.vdot(rows, weigh(weights, rows)).real
+    floor = noise * np.hypot(np.sqrt(total), offset)
+    rank = truncation.rank or 16
+    while True:
+        spectrum = randomized_svd(rows, weights, rank, seed)
+        if len(spectrum.values) == min(rows.shape) or spectrum.values[-1] <= floor:
+            return spectrum
+        # A difference of sums cannot show a tail below its own round-off.
+        unseen = max(total - np.sum(spectrum.values**2), np.finfo(float).eps * total)
+        if truncation.count(spectrum.values, unseen) <= rank:
+            return spectrum._replace(unseen=unseen)
+        rank *= 2

@@ -1,0 +1,146 @@
+"""What a parent model meets on the training data: rates or residuals, and their tangents.
+
+Rates at the snapshots alone give unstable models. They are taken instead at each snapshot's
+projection, where the model evaluates them, and the Jacobian is sampled beside them.
+"""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
+
+from jaxrom._compile import tuned_jit
+from jaxrom._rhs import evaluate
+from jaxrom._tangents import linearize
+from jaxrom._trees import as_real_vector, take
+from jaxrom.integrate.implicit import AbstractImplicitScheme
+from jaxrom.integrate.interfaces import Step
+from jaxrom.integrate.solve import solve
+from jaxrom.projection import APG, LSPG
+from jaxrom.projection.mesh import Coordinates
+from jaxrom.projection.model import AbstractReducedModel
+from jaxrom.solution import Solution, spread
+
+# The kinds of vector, along the first axis of what is collected. A third kind is optional, and is
+# in the units of the first.
+VALUE, TANGENT = 0, 1
+_STEPS_PER_RUN = 20
+
+
+class Point(NamedTuple):
+    """A snapshot, in reduced coordinates."""
+
+    t: Float[ArrayLike, ""]
+    a: Inexact[ArrayLike, " k"]
+    args: Any
+
+
+class Visit(NamedTuple):
+    """One step of a parent LSPG model, with the state that it found."""
+
+    t: Float[ArrayLike, ""]
+    a: Inexact[ArrayLike, " k"]
+    args: Any
+    step: Step
+    scheme: AbstractImplicitScheme
+
+
+class Training(NamedTuple):
+    vectors: Inexact[np.ndarray, "kinds m *shape"]
+    sources: Int[np.ndarray, " m"]  # The point or visit that each comes from.
+
+
+def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[Point]:
+    """Snapshots spread over all the runs, each with its own time and `args`."""
+    paths = [(np.asarray(run.ts), np.asarray(rom.basis.encode(run.ys)), run.args) for run in runs]
+    every = [Point(t, a, args) for ts, path, args in paths for t, a in zip(ts, path, strict=True)]
+    return spread(every, most)
+
+
+def visits(
+    rom: LSPG, runs: list[Solution], most: int, dt: float, scheme: AbstractImplicitScheme
+) -> list[Visit]:
+    """Steps spread over the parent model's own solutions of the training problems."""
+    every = []
+    for run in spread(runs, max(most // _STEPS_PER_RUN, 2)):
+        start, end = np.asarray(run.ts)[[0, -1]]
+        ts = start + dt * np.arange(max(round((end - start) / dt), 1) + 1)
+        a0 = rom.basis.encode(take(run.ys, 0))
+        path = np.asarray(solve(rom, a0, ts, dt=dt, scheme=scheme, args=run.args).ys)
+        for n in spread(range(len(ts) - 1), most):
+            history = tuple(path[max(n - back, 0)] for back in range(scheme.history_length))
+            step: Any = np.int32(n), ts[n], np.asarray(dt, ts.dtype), history, False
+            every.append(Visit(ts[n], path[n + 1], run.args, Step(*step), scheme))
+    return spread(every, most)
+
+
+def collect(
+    function: Callable[..., Array],
+    rom: AbstractReducedModel,
+    items: Sequence[Point | Visit],
+    count: int,
+    transform: Callable[[np.ndarray], np.ndarray],
+) -> Training:
+    """`count` results of `function(rom, item, z)`, going round the items with new random z."""
+    rng, sources = np.random.default_rng(0), np.arange(count) % len(items)
+    vectors = np.empty(0)
+    for index, item in enumerate(items[source] for source in sources.tolist()):
+        a = np.asarray(item.a)
+        z = rng.standard_normal(a.view(a.real.dtype).shape).astype(a.real.dtype).view(a.dtype)
+        result = transform(np.asarray(function(rom, item, z)))
+        if not np.isfinite(result).all():
+            raise ValueError(
+                f"The right-hand side or its tangent is NaN or inf at t = {item.t:.6g}, at the "
+                "snapshot's projection on the basis. Check the data's args, or take a larger rank."
+            )
+        if index == 0:
+            shape = len(result), count, *result.shape[1:]
+            vectors = np.empty(shape, np.result_type(result, float))
+        vectors[:, index] = result
+    return Training(vectors, sources)
+
+
+def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree, Callable]:
+    vector, restore = as_real_vector(y)
+    value, tangent = linearize(lambda x: as_real_vector(function(restore(x)))[0], vector)
+    return restore(value), lambda v: restore(tangent(as_real_vector(v)[0]))
+
+
+@tuned_jit
+def rates(rom: AbstractReducedModel, point: Point, z: Coordinates) -> Inexact[Array, "kinds n"]:
+    """R and J V z, and for APG also τ J Π′R."""
+    basis, (t, a, args) = rom.basis, point
+    rate, jacobian = _linearized(lambda y: evaluate(rom.rhs, t, y, args), basis.decode(a))
+    directions = [basis.expand(z)]
+    if isinstance(rom, APG):
+        tau = jnp.abs(rom.tau(t, a, args) if callable(rom.tau) else rom.tau)
+        length = jnp.mean(jnp.diag(tau) if tau.ndim == 2 else tau)
+        fine = rom.mesh.fine_scales(rate, basis.project(rate))
+        directions.append(jax.tree.map(lambda leaf: length.astype(leaf.dtype) * leaf, fine))
+    flatten, unflatten = basis.layout.flatten, basis.layout.unflatten
+    # A loop, so that the tangent is compiled once.
+    tangents = jax.lax.map(
+        lambda v: flatten(jacobian(unflatten(v))), jnp.stack(list(map(flatten, directions)))
+    )
+    return jnp.vstack([flatten(rate), tangents])
+
+
+@tuned_jit
+def residuals(rom: LSPG, visit: Visit, z: Coordinates) -> Inexact[Array, "3 n"]:
+    """The residual before the step's iteration, its tangent along z, and the residual after."""
+    residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
+    before, tangent = jax.jvp(residual, visit.step.history[:1], (z,))
+    return jnp.stack(list(map(rom.basis.layout.flatten, (before, tangent, residual(visit.a)))))
+
+
+@tuned_jit
+def tested_residuals(rom: LSPG, visit: Visit, z: Coordinates) -> Inexact[Array, "2 k n"]:
+    """Each row's share when the residual and its tangent are projected on LSPG's test basis."""
+    residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
+    before, tangent = jax.linearize(residual, visit.step.history[0])
+    flatten = rom.basis.layout.flatten
+    columns = flatten(jax.vmap(tangent)(jnp.eye(rom.basis.rank, dtype=z.dtype))).conj()
+    return jnp.stack([columns * flatten(rom.metric(r)) for r in (before, tangent(z))])

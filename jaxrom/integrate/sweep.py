@@ -1,0 +1,171 @@
+"""`sweep`: many solves of one model, in chunks, over every device."""
+
+import math
+import numbers
+import os
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.experimental import multihost_utils
+from jaxtyping import ArrayLike, Float, PyTree
+
+from jaxrom._compile import tuned_jit, under_transformation
+from jaxrom._convert import warn
+from jaxrom._devices import arrays_of, distribute, gather, map_arrays, map_members, release
+from jaxrom._rhs import RightHandSide
+from jaxrom._trees import construct
+from jaxrom.integrate.footprint import peak_bytes, size_in_bytes
+from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
+from jaxrom.integrate.members import Inputs, read_members, with_tau
+from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
+from jaxrom.integrate.store import DiskStore, MemoryStore, fingerprint
+from jaxrom.solution import Solution
+
+# The most members on one device at a time. A CPU gains nothing once they overflow its cache.
+_CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
+
+
+def sweep(
+    rhs: RightHandSide | AbstractLeastSquaresModel,
+    y0: PyTree,
+    ts: Float[ArrayLike, " times"] | Sequence[float],
+    *,
+    dt: Float[ArrayLike, ""] | None = None,
+    scheme: Scheme | None = None,
+    args: Any = None,
+    tau: Any = None,
+    over: str | Sequence[str] = "args",
+    save: RightHandSide | None = None,
+    keep: Callable[[Solution], PyTree] | None = None,
+    stepsize_controller: diffrax.AbstractStepSizeController | None = None,
+    max_steps: int = 1_000_000,
+    memory: float = 5e8,
+    directory: str | os.PathLike[str] | None = None,
+    progress: bool | str = True,
+) -> Solution:
+    """`solve` for each member of a batch, with one compile. The arguments not listed are `solve`'s.
+
+    With several processes, each must make the same call, and each gets every result.
+
+    Args:
+        tau: The batch of τ for an APG model, in place of its own.
+        over: What has a batch axis: "args", "y0", "tau", or several, which then vary together.
+            Each is a list with an entry for each member, or arrays with members first.
+        keep: `keep(solution)` is kept of each member, as `.ys`, in place of its states.
+        memory: The bytes that a chunk of members may take on each device.
+        directory: Write the results there as they come, and return them as memory maps. The same
+            call resumes from the last chunk written.
+
+    Returns:
+        A `Solution` whose arrays are on the host and have members first. `runs[i]` is one member.
+        A failure raises nothing and stops no other member: read `.ok`.
+    """
+    if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not 0 < memory < np.inf:
+        raise ValueError(f"memory must be a number of bytes, such as 2e9, not {memory!r}.")
+    shared, batch, count = read_members(rhs, {"args": args, "y0": y0, "tau": tau}, over)
+    inputs, transformed = shared | batch, under_transformation()
+    read_initial_state(inputs["y0"])
+    run = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    job = _Job(rhs, run, keep, shared)
+    if not transformed:
+        label = progress if isinstance(progress, str) else "sweep"
+        visible = bool(progress) and jax.process_index() == 0
+        with progress_bar(label, visible) as show:
+            results = _run_in_chunks(*release((job, batch)), count, memory, directory, show)
+    elif directory is None:
+        results = _solve_chunk(job, batch)
+    else:
+        raise TypeError("sweep cannot write to a directory inside jit, vmap or grad.")
+
+    def for_each(array: Any) -> Any:
+        on_host = not transformed and not jnp.issubdtype(array.dtype, jax.dtypes.prng_key)
+        return (np if on_host else jnp).broadcast_to(array, (count, *array.shape))
+
+    args = inputs["args"] if "args" in batch else map_arrays(for_each, inputs["args"])
+    return construct(Solution, ts=for_each(jnp.asarray(ts, float)), args=args, **results)
+
+
+class _Job(eqx.Module):
+    model: Any
+    run: Callable[..., Solution]
+    keep: Callable[[Solution], PyTree] | None
+    shared: Inputs
+
+
+@eqx.filter_jit  # So that one trace serves the estimate of memory and the compile.
+def _solve_member(job: _Job, member: Inputs) -> dict[str, PyTree]:
+    inputs = job.shared | member
+    solution = job.run(
+        with_tau(job.model, inputs["tau"]), inputs["y0"], args=inputs["args"], ticker=None
+    )
+    solution = eqx.tree_at(lambda s: s.args, solution, inputs["args"], is_leaf=lambda x: x is None)
+    kept = solution.ys if job.keep is None else jax.tree.map(jnp.asarray, job.keep(solution))
+    return {"ys": kept, "status": solution.status, "stats": solution.stats}
+
+
+@tuned_jit
+def _solve_chunk(job: _Job, chunk: Inputs) -> dict[str, PyTree]:
+    return map_members(_solve_member, job, chunk)
+
+
+def _run_in_chunks(
+    job: _Job, batch: Inputs, count: int, memory: float, directory: Any, show: Callable[..., None]
+) -> dict[str, PyTree]:
+    batch = map_arrays(_on_host, batch)
+    first = map_arrays(lambda x: x[0], batch)
+    trace, result, _ = eqx.filter_make_jaxpr(_solve_member)(job, first)
+    size = _chunk_size(trace.jaxpr, first, result, count, memory)
+    if jax.process_count() > 1:
+        multihost_utils.assert_equal(
+            np.frombuffer(fingerprint(str(size), batch).encode(), np.uint8),
+            "Every process must give sweep the same batch: it is sweep that shares it out.",
+        )
+    store: MemoryStore | DiskStore
+    if directory is None:
+        store = MemoryStore(result, count)
+    else:
+        program = _solve_member.lower(job, first).as_text()  # type: ignore[attr-defined]
+        key = fingerprint(program, (job, batch))
+        store = DiskStore(result, count, Path(directory).expanduser(), key)
+
+    job = distribute(job, split=False)
+    while store.done < count:
+        show(store.done / count, f"{store.done} of {count}")
+        # The last chunk repeats its last member, so that it needs no compile of its own.
+        members = np.minimum(np.arange(store.done, store.done + size), count - 1)
+        chunk = distribute(map_arrays(lambda x, i=members: x[i], batch), split=True)  # type: ignore[misc]
+        results = arrays_of(_solve_chunk(job, chunk))
+        store.append([gather(leaf)[: count - store.done] for leaf in results])
+        del results
+    results = store.results()
+    failed = np.count_nonzero(results["status"])
+    show(1.0, f"{count} solved" if not failed else f"{failed} of {count} failed")
+    return results
+
+
+def _on_host(array: Any) -> Any:
+    return array if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
+
+
+def _chunk_size(jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: float) -> int:
+    """The fewest chunks that fit, made equal."""
+    devices = jax.device_count()
+    # Between processes, results travel by a gather that puts all of a chunk's on each device.
+    copies = devices if jax.process_count() > 1 else 0
+    each = peak_bytes(jaxpr) + sum(map(size_in_bytes, arrays_of(member)))
+    each += copies * sum(map(size_in_bytes, jax.tree.leaves(result)))
+    if each > memory:
+        warn(
+            f"One member may take {each:.2g} bytes, more than memory={memory:.2g}, so members run "
+            "one at a time. Raise memory, or save fewer times."
+        )
+    limit = _CPU_MEMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_MEMBERS
+    most = max(min(int(memory // each), limit), 1) * devices
+    return math.ceil(count / math.ceil(count / most) / devices) * devices

@@ -1,0 +1,1 @@
+"""Files: what jaxrom writes to disk and reads from it."""

@@ -1,0 +1,177 @@
+"""Long runs of a full model that survive a kill, and are made only once."""
+
+import functools
+import hashlib
+import math
+import os
+import shutil
+import zipfile
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Float, PyTree
+
+from jaxrom._convert import as_args, as_state, one_of, positive_integer, warn
+from jaxrom._files import write_arrays
+from jaxrom._rhs import evaluate
+from jaxrom._timing import timed
+from jaxrom.integrate import CrankNicolson, ImplicitEuler
+from jaxrom.integrate.explicit import AbstractExplicitScheme
+from jaxrom.integrate.grid import read_step, read_times
+from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.solve import choose_scheme, solve
+from jaxrom.problems.problem import Problem
+from jaxrom.solution import Solution
+
+_SETTINGS = ("y0", "ts", "dt", "scheme", "args")
+# These need nothing but the latest state, so a run can start again from it.
+_ONE_STEP_SCHEMES = (AbstractExplicitScheme, ImplicitEuler, CrankNicolson)
+
+Record = dict[str, Any]
+
+
+def cached_solve(
+    problem: Problem, *, progress: bool | str = True, checkpoints: int = 50, **overrides: Any
+) -> Solution:
+    """`problem.solve(**overrides)`, read from the disk if it has been run before.
+
+    A run that was killed goes on from its last checkpoint, and ends with the same bits as one that
+    was not. Files go to `$JAXROM_CACHE`, or else to `jaxrom` in the user's cache directory, and can
+    be deleted at any time. Their names stand for every setting and for the right-hand side's code
+    and arrays, so a change to any of them starts a new run.
+
+    The solution's `stats` hold `steps`, `t_reached`, the `run_seconds` that the run took without
+    compiling, and `best_run_seconds`: the whole run at the pace of its fastest stretch between
+    checkpoints, which leaves out what other work on the machine cost it.
+
+    Args:
+        problem: The full model.
+        progress: Show a progress bar; a string labels it.
+        checkpoints: How many stretches to cut the run into. BDF schemes and diffrax solvers carry
+            more than the state from step to step, so they run in one.
+        overrides: Any of `y0`, `ts`, `dt`, `scheme` and `args`, in place of the problem's.
+    """
+    if not isinstance(problem, Problem):
+        raise TypeError(
+            f"problem must be a jaxrom.Problem(rhs, y0, ts, dt), not {type(problem).__name__}."
+        )
+    for name in overrides:
+        one_of(name, _SETTINGS, "An override")
+    y0, ts, dt, scheme, args = (overrides.get(name, getattr(problem, name)) for name in _SETTINGS)
+    y0, ts, dt, args = as_state(y0, "y0"), read_times(ts), read_step(dt), as_args(args)
+    scheme, checkpoints = (
+        choose_scheme(problem.rhs, scheme),
+        positive_integer(checkpoints, "checkpoints"),
+    )
+    stretches = _stretches(ts, dt, checkpoints if isinstance(scheme, _ONE_STEP_SCHEMES) else 1)
+
+    key = _fingerprint(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
+    finished, unfinished = _directory() / f"{key}.npz", _directory() / f"{key}.unfinished"
+    record = _read(finished)
+    if record is None:
+        advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
+        record = _run(advance, y0, stretches, unfinished, progress)
+        write_arrays(finished, record)
+        shutil.rmtree(unfinished, ignore_errors=True)
+    stats = {name: jnp.asarray(record[name]) for name in record if not name.startswith("leaf")}
+    return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), args, stats=stats)
+
+
+class _Stretch(NamedTuple):
+    """The times from one checkpoint to the next, and which of them were asked for."""
+
+    ts: Float[np.ndarray, " times"]
+    wanted: slice
+
+
+def _stretches(ts: Float[np.ndarray, " times"], dt: np.ndarray, count: int) -> list[_Stretch]:
+    """Cut the run at whole steps, so that it takes the steps that an uncut one would."""
+    steps = max(round(float((ts[-1] - ts[0]) / dt)), 1)
+    length = math.ceil(steps / count)
+    starts = float(ts[0]) + np.arange(0, steps, length) * float(dt)
+    ends = [*starts[1:], ts[-1]]
+    saves = np.split(ts, np.searchsorted(ts, starts[1:]))
+    # Repeating the end gives every stretch as many times as the others, so that they compile once.
+    size = max(map(len, saves)) + 1
+    return [
+        _Stretch(np.array([start, *own, *[end] * (size - len(own))]), slice(1, 1 + len(own)))
+        for start, own, end in zip(starts, saves, ends, strict=True)
+    ]
+
+
+def _run(
+    advance: Callable[..., Solution],
+    y0: PyTree,
+    stretches: list[_Stretch],
+    directory: Path,
+    progress: bool | str,
+) -> Record:
+    records, saves, state = [], [], y0
+    label = progress if isinstance(progress, str) else "full model"
+    with progress_bar(label, visible=bool(progress)) as show:
+        for number, stretch in enumerate(stretches):
+            record = _read(checkpoint := directory / f"{number}.npz")
+            if record is None:
+                run, timing = timed(functools.partial(advance, state, stretch.ts))
+                counts = {name: run.stats[name] for name in ("steps", "t_reached")}
+                write_arrays(checkpoint, record := _pack(run.ys) | counts | {"seconds": timing.run})
+            ys = _unpack(record, y0)
+            state = jax.tree.map(lambda leaf: jnp.asarray(leaf[-1]), ys)
+            saves.append(jax.tree.map(lambda leaf, kept=stretch.wanted: leaf[kept], ys))
+            records.append(record)
+            show((number + 1) / len(stretches))
+    steps, seconds = (
+        np.array([record[name] for record in records]) for name in ("steps", "seconds")
+    )
+    return _pack(jax.tree.map(lambda *parts: np.concatenate(parts), *saves)) | {
+        "steps": steps.sum(),
+        "t_reached": records[-1]["t_reached"],
+        "run_seconds": seconds.sum(),
+        "best_run_seconds": (seconds / np.maximum(steps, 1)).min() * steps.sum(),
+    }
+
+
+def _fingerprint(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Any, cuts: int) -> str:
+    """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
+    inputs = rhs, jnp.asarray(ts[0], float), y0, args
+    rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
+    program = rate.lower(*inputs).as_text()
+    # The program does not show what a callback computes, but its result does.
+    sample = rate(*inputs) if "callback" in program else None
+    digest = hashlib.sha256(f"{program} {scheme!r} {cuts}".encode())
+    for leaf in jax.tree.leaves(eqx.filter((inputs, ts, dt, scheme, sample), eqx.is_array)):
+        digest.update(f"{leaf.dtype} {leaf.shape}".encode())
+        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
+    return digest.hexdigest()[:32]
+
+
+def _directory() -> Path:
+    if chosen := os.environ.get("JAXROM_CACHE"):
+        return Path(chosen).expanduser()
+    return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrom"
+
+
+def _pack(ys: PyTree) -> Record:
+    return {f"leaf{number}": np.asarray(leaf) for number, leaf in enumerate(jax.tree.leaves(ys))}
+
+
+def _unpack(record: Record, like: PyTree) -> PyTree:
+    structure: Any = jax.tree.structure(like)
+    return structure.unflatten([record[f"leaf{number}"] for number in range(structure.num_leaves)])
+
+
+def _read(path: Path) -> Record | None:
+    try:
+        with path.open("rb") as file, np.load(file, allow_pickle=False) as arrays:
+            return dict(arrays)
+    except FileNotFoundError:
+        return None
+    except (zipfile.BadZipFile, EOFError, ValueError):
+        warn(f"The cache file {path} is damaged, so its run is being made again.")
+        return None

@@ -1,0 +1,1 @@
+"""Compressible flow past a cylinder, by the discontinuous Galerkin method."""

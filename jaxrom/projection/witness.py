@@ -1,0 +1,34 @@
+"""One snapshot of the data that a model was fitted to, by which `load` knows a wrong `rhs`."""
+
+import dataclasses
+from typing import Any
+
+import jax
+from jaxtyping import PyTree
+
+from jaxrom._trees import take
+from jaxrom.solution import Solution
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Witness:
+    """`y` is None for a model that has seen no data.
+
+    All witnesses compare equal: they take no part in a solve, and so must not cause a recompile.
+    """
+
+    t: float = 0.0
+    y: PyTree = None
+    args: Any = None
+
+    @classmethod
+    def of(cls, runs: list[Solution]) -> "Witness":
+        # Initial states are often too plain to tell two right-hand sides apart.
+        run, middle = runs[0], len(runs[0].ts) // 2
+        return cls(float(run.ts[middle]), jax.device_get(take(run.ys, middle)), run.args)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Witness)
+
+    def __hash__(self) -> int:
+        return 0

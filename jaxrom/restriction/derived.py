@@ -1,0 +1,108 @@
+"""The restriction that is derived from a right-hand side's trace."""
+
+import dataclasses
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
+
+from jaxrom._rhs import RightHandSide, evaluate
+from jaxrom.restriction.entries import Ids, everything, layout, picker, take
+from jaxrom.restriction.graph import Level, Node
+from jaxrom.restriction.planner import plan
+from jaxrom.restriction.program import Program, Slots
+from jaxrom.restriction.signature import Signature
+from jaxrom.restriction.tracing import trace
+
+# The slot of a zero that carries the check on index arrays, so that it is not optimised out.
+_GUARD = -1
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Derived:
+    """A program whose inputs are t, the state's leaves, and then the traced parameters."""
+
+    program: Program
+    signature: Signature
+    inputs: list[jax.ShapeDtypeStruct]
+    stencil: Ids
+    # For each leaf of the state, the flat rows that the program takes, in the shape it takes them.
+    state_ids: list[Ids]
+    # Where each wanted row stands among the program's results, once they are joined.
+    row_places: Ids
+
+    def prepare(self, values: list[Array], changed: list[Array]) -> Slots:
+        """The work on the parameters alone, from what `Signature.extract` gives."""
+        slots: Slots = {}
+        for slot, value in enumerate(values, 1 + len(self.state_ids)):
+            ids, value = self.program.needs[slot], jnp.atleast_1d(value)
+            slots[slot] = picker(everything(value.shape), ids)(value) if ids.size else value
+        prepared = self.program.prepare(slots)
+        if changed:
+            message = "args holds other index arrays than the restriction was built with."
+            prepared[_GUARD] = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
+        return prepared
+
+    def evaluate(self, t: ArrayLike, state: Inexact[Array, " stencil"], prepared: Slots) -> Array:
+        slots = prepared | {0: jnp.asarray(t, self.inputs[0].dtype).reshape(1)}
+        for slot, ids in enumerate(self.state_ids, 1):
+            if ids.size:
+                values, dtype = picker(self.stencil, ids)(state), self.inputs[slot].dtype
+                is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
+                slots[slot] = (values if is_complex else values.real).astype(dtype)
+        rates = jnp.concatenate([rate.ravel() for rate in self.program.finish(slots)])
+        rates = take(rates, self.row_places)
+        return rates + prepared[_GUARD].astype(rates.dtype) if _GUARD in prepared else rates
+
+
+def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Any) -> Derived:
+    """Trace as much of `args` as can be while the function stays local: see `Signature.of`."""
+    leaves = jax.tree.leaves(args)
+    has_integers = any(type(leaf) is int for leaf in leaves)
+    has_indices = any(eqx.is_array(leaf) and not eqx.is_inexact_array(leaf) for leaf in leaves)
+    found = []
+    for integers in (True, False) if has_integers else (False,):
+        for indices in (True, False) if has_indices else (True,):
+            try:
+                found.append(_derive(Signature.of(rhs, args, integers, indices), y, rows))
+            except (TypeError, ValueError, IndexError):
+                if integers or (indices and has_indices):
+                    continue  # A size or an index was traced; the next try fixes it.
+                raise
+            if not found[-1].program.whole:
+                return found[-1]
+    return min(found, key=lambda derived: len(derived.program.whole))
+
+
+def _derive(signature: Signature, y: PyTree, rows: Ids) -> Derived:
+    leaves, structure = jax.tree.flatten(y)
+
+    def flat_rhs(t: Array, *values: Array) -> list[Array]:
+        rhs, args = signature.rebuild(values[len(leaves) :])
+        state = jax.tree.unflatten(structure, values[: len(leaves)])
+        return jax.tree.leaves(evaluate(rhs, t, state, args))
+
+    inputs = [
+        Node((), jnp.result_type(float), Level.TIME),
+        *(Node(leaf.shape, leaf.dtype, Level.STATE) for leaf in leaves),
+        *(Node(leaf.shape, leaf.dtype, Level.PARAMETER) for leaf in signature.traced),
+    ]
+    starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
+    wanted = [
+        layout(np.unique(rows[(rows >= start) & (rows < start + leaf.size)]) - start, leaf.shape)
+        for start, leaf in zip(starts, leaves, strict=False)
+    ]
+    program = plan(trace(flat_rhs, inputs), wanted, int(starts[-1]))
+
+    def in_state(ids: list[Ids]) -> list[Ids]:
+        return [own + start for own, start in zip(ids, starts[:-1], strict=False)]
+
+    state_ids = in_state(program.needs[1:])
+    stencil = np.sort(np.concatenate(state_ids, axis=None))
+    computed = np.concatenate(in_state(wanted), axis=None)
+    order = np.argsort(computed)
+    places = order[np.searchsorted(computed[order], rows)]
+    return Derived(program, signature, [node.struct for node in inputs], stencil, state_ids, places)

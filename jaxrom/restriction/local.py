@@ -1,0 +1,36 @@
+"""What a rule returns: an operation on just the entries that are needed."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+from jaxrom.restriction.entries import Ids
+from jaxrom.restriction.graph import Level, Node, Operation
+
+# A sum over more entries than this is taken to run over the mesh, not over a cell.
+_LONGEST_FIBRE = 128
+
+
+class Local(NamedTuple):
+    """`function` takes the operands' entries, shaped as their ids, and returns the outputs'."""
+
+    operands: Sequence[tuple[Node, Ids]]
+    function: Callable[..., Sequence[Any]]
+    outputs: Sequence[Ids]
+    # Operations that had to be evaluated whole, each as its name and source line.
+    whole: tuple[str, ...] = ()
+
+
+class Need(NamedTuple):
+    """The sorted ids that are needed of each output, and the size N of the whole state."""
+
+    ids: list[Ids]
+    state_size: int
+
+    def is_global(self, operand: Node, fibre: int) -> bool:
+        """Whether an entry that depends on `fibre` entries of the operand sees much of the mesh."""
+        long = fibre > _LONGEST_FIBRE or (fibre > 4 and 4 * fibre >= self.state_size)
+        return long and operand.level == Level.STATE
+
+
+# A rule returns None for an operation that it cannot make local, which is then evaluated whole.
+Rule = Callable[[Operation, Need], Local | None]

@@ -1,0 +1,195 @@
+"""`restrict`, and the check that every restriction passes when it is built."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
+
+from jaxrom._compile import under_transformation
+from jaxrom._convert import as_args, as_inexact, as_state, warn
+from jaxrom._rhs import RightHandSide, evaluate
+from jaxrom.restriction.derived import Derived, derive
+from jaxrom.restriction.entries import Ids
+
+# Takes the rows, and returns the stencil and `function(t, y[stencil], args)`.
+ByHand = Callable[[Ids], tuple[Any, RightHandSide]]
+
+
+class Indices:
+    """A fixed array of indices, which can be a module's static field."""
+
+    def __init__(self, values: Ids) -> None:
+        self.values = np.array(values, np.int64)
+        self.values.flags.writeable = False
+
+    def __repr__(self) -> str:
+        return f"{self.values.size} indices"
+
+
+class Prepared(eqx.Module):
+    """What a restriction needs of `args`: no more than its sample of each field."""
+
+    slots: dict[int, Array]
+
+
+class Restriction(eqx.Module):
+    """`part(t, y[part.stencil], args) == rhs(t, y, args)[part.rows]`, with y flattened.
+
+    It is plain JAX, so `jit`, `vmap`, `jvp` and `grad` work on it.
+    """
+
+    # The whole right-hand side, whose fields stay differentiable, or a hand-written restriction.
+    function: RightHandSide
+    derived: Derived | None = eqx.field(static=True)
+    _rows: Indices = eqx.field(static=True)
+    _stencil: Indices = eqx.field(static=True)
+
+    @property
+    def rows(self) -> Ids:
+        return self._rows.values
+
+    @property
+    def stencil(self) -> Ids:
+        """The entries of the flattened state that the rows depend on."""
+        return self._stencil.values
+
+    @property
+    def whole_operations(self) -> tuple[str, ...]:
+        """The operations that are evaluated whole, each with its source line."""
+        return () if self.derived is None else self.derived.program.whole
+
+    def prepare(self, args: Any) -> Any:
+        """Do the work on `args` alone, once; pass the result in their place inside a loop."""
+        if self.derived is None or isinstance(args, Prepared):
+            return args
+        return Prepared(
+            _prepare(self.derived, *self.derived.signature.extract(self.function, args))
+        )
+
+    def __call__(
+        self, t: ArrayLike, state: Inexact[ArrayLike, " stencil"], args: Any = None
+    ) -> Inexact[Array, " rows"]:
+        state = as_inexact(state, "The state")
+        if state.shape != self.stencil.shape:
+            raise ValueError(
+                f"A restriction takes the state on its stencil, of shape {self.stencil.shape}, not "
+                f"{state.shape}. Pass y.ravel()[part.stencil]."
+            )
+        return _evaluate(self, jnp.asarray(t, float), state, as_args(self.prepare(args)))
+
+    def __repr__(self) -> str:
+        return f"Restriction({self.rows.size} rows, stencil of {self.stencil.size})"
+
+
+_prepare = eqx.filter_jit(Derived.prepare)
+
+
+@eqx.filter_jit
+def _evaluate(part: Restriction, t: Array, state: Array, args: Any) -> Array:
+    if part.derived is None:
+        return jnp.ravel(part.function(t, state, args))
+    return part.derived.evaluate(t, state, args.slots)
+
+
+def restrict(
+    rhs: RightHandSide,
+    y: PyTree,
+    rows: Any,
+    *,
+    args: Any = None,
+    t: float = 0.0,
+    by_hand: ByHand | None = None,
+) -> Restriction:
+    """The same right-hand side on a few rows, as a function of their stencil alone.
+
+    An operation that is global, or has no rule, is evaluated whole, with a warning. The values are
+    right either way, and are checked against `rhs` near `y`.
+
+    Args:
+        rhs: Any traceable `rhs(t, y, args)`.
+        y: A typical state.
+        rows: Indices into the state, flattened in `ravel_pytree`'s order.
+        args: Typical parameters. Later calls may change their values, but not their shapes.
+        t: The time of the check.
+        by_hand: Your own restriction, to use instead: `by_hand(rows)` returns the stencil and a
+            function `(t, y[stencil], args)`.
+    """
+    if under_transformation():
+        raise TypeError("restrict inspects values, so call it outside jit, vmap and grad.")
+    y, args = as_state(y, "y"), as_args(args)
+    size = sum(leaf.size for leaf in jax.tree.leaves(y))
+    rows = read_indices(rows, size, "rows")
+    if by_hand is None:
+        derived = derive(rhs, y, rows, args)
+        part = Restriction(rhs, derived, Indices(rows), Indices(derived.stencil))
+    else:
+        stencil, function = by_hand(rows)
+        stencil = read_indices(stencil, size, "The stencil")
+        part = Restriction(function, None, Indices(rows), Indices(stencil))
+    _check(part, rhs, jnp.asarray(t, float), y, args)
+    if part.whole_operations:
+        warn(
+            f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "
+            f"are right, but the cost still grows with N: the stencil has {part.stencil.size} of "
+            f"{size} entries. Replace them with local ones, or restrict by hand."
+        )
+    return part
+
+
+def read_indices(indices: Any, size: int, name: str) -> Ids:
+    indices = np.asarray(indices)
+    if indices.ndim != 1 or indices.size == 0 or indices.dtype.kind not in "iu":
+        raise ValueError(
+            f"{name} must be a non-empty vector of integers, not {indices.dtype} of shape "
+            f"{indices.shape}. For a mask, pass np.flatnonzero(mask)."
+        )
+    if (outside := (indices < 0) | (indices >= size)).any():
+        raise ValueError(
+            f"{name} holds index {indices[outside][0]}, but the state has {size} entries: "
+            f"indices run from 0 to {size - 1}."
+        )
+    return indices.astype(np.int64)
+
+
+def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> None:
+    flat, unravel = ravel_pytree(y)
+    # A uniform state would hide a wrong neighbour, so a roughened one is tried as well.
+    noise, sizes = np.random.default_rng(0).uniform(size=flat.size), np.abs(flat)
+    rough = flat + (1e-2 * noise * np.where(sizes > 0, sizes, sizes.mean() or 1)).astype(flat.dtype)
+    expected = np.array([_full_rate(rhs, t, unravel(x), args)[part.rows] for x in (flat, rough)])
+    found = np.array([part(t, np.asarray(x)[part.stencil], args) for x in (flat, rough)])
+    if found.shape != expected.shape:
+        raise ValueError(
+            f"The restriction returned {found[0].size} rates for {part.rows.size} rows."
+        )
+    if not np.isfinite(expected).all(axis=1).any():
+        raise ValueError(
+            "The right-hand side is NaN or inf on these rows, so the restriction cannot be "
+            "checked. Pass a typical state, args and t."
+        )
+    precision = max(jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(y))
+    limit = np.sqrt(precision) * np.abs(expected[np.isfinite(expected)]).max()
+    wrong = ~np.isclose(found, expected, rtol=0, atol=limit, equal_nan=True)
+    if wrong.any():
+        case, index = np.argwhere(wrong)[0]
+        remedy = "Check its stencil and the order of its rows."
+        if part.derived is not None:
+            remedy = "Unless rhs is impure, this is a fault in jaxrom; restrict by hand meanwhile."
+        raise ValueError(
+            f"The restriction gives {found[case, index]} for row {part.rows[index]}, but the full "
+            f"right-hand side gives {expected[case, index]}. {remedy}"
+        )
+
+
+@eqx.filter_jit
+def _flat_rate(rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> Array:
+    return ravel_pytree(evaluate(rhs, t, y, args))[0]
+
+
+def _full_rate(rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> np.ndarray:
+    return np.asarray(_flat_rate(rhs, t, y, args))

@@ -1,0 +1,125 @@
+"""The loss of an APG model over trajectories, as a function of its τ."""
+
+from collections.abc import Callable
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, PyTree
+
+from jaxrom._devices import map_members
+from jaxrom._trees import stack, take
+from jaxrom.analysis.errors import safe_sqrt
+from jaxrom.integrate.interfaces import AbstractModel
+from jaxrom.integrate.solve import Scheme, solve
+from jaxrom.projection import APG
+from jaxrom.solution import Solution
+
+Loss = Callable[[Solution, Solution], Float[Array, ""]]
+
+
+class Window(eqx.Module):
+    """A stretch of a trajectory, which the reduced model starts from the data."""
+
+    start: Float[Array, ""]
+    target: Inexact[Array, "times k"]
+    states: PyTree | None  # Kept only for a user's loss.
+    args: Any
+
+
+class Batch(eqx.Module):
+    """Stacked windows that share their times, counted from their starts, and so run as one."""
+
+    windows: Window
+    offsets: tuple[float, ...] = eqx.field(static=True)
+
+
+class Objective(eqx.Module):
+    rom: APG
+    batches: tuple[Batch, ...]
+    scheme: Scheme
+    loss: Loss | None
+    dt: float = eqx.field(static=True)
+
+    def __call__(self, tau: Any) -> Float[Array, ""]:
+        """The sum over all windows; inf if any fails."""
+        rom = with_tau(self.rom, tau)
+        return jnp.stack([self._batch_loss(rom, batch) for batch in self.batches]).sum()
+
+    def _batch_loss(self, rom: APG, batch: Batch) -> Float[Array, ""]:
+        def window_loss(rom: APG, window: Window) -> Float[Array, ""]:
+            offsets, shifted = np.array(batch.offsets), _Shifted(rom, window.start)
+            options = {"dt": self.dt, "scheme": self.scheme, "args": window.args, "throw": False}
+            run = solve(shifted, window.target[0], offsets, **options)
+            if self.loss is None:
+                value = misfit(run.ys, window.target)
+            else:
+                ts = window.start + offsets
+                value = self.loss(*(Solution(ts, y, window.args) for y in (run.ys, window.states)))
+                if jnp.shape(value) != () or jnp.iscomplexobj(value):
+                    raise ValueError(f"loss must return one real number, not {jax.typeof(value)}.")
+            return jnp.where(run.ok, value, jnp.inf)
+
+        return map_members(window_loss, rom, batch.windows).sum()
+
+
+class _Shifted(AbstractModel):
+    """A model whose clock starts at `start`, so that windows can share one list of times."""
+
+    rom: APG
+    start: Float[Array, ""]
+
+    def __call__(self, t: Float[Array, ""], a: Array, args: Any) -> Array:
+        return self.rom(self.start + t, a, args)
+
+    @property
+    def dense_limit(self) -> int:
+        return self.rom.dense_limit
+
+    def bind(self, args: Any) -> "_Shifted":
+        return _Shifted(self.rom.bind(args), self.start)
+
+
+def misfit(a: Inexact[Array, "times k"], target: Inexact[Array, "times k"]) -> Float[Array, ""]:
+    """Σ ‖a(tᵢ) − encode(u(tᵢ))‖₂."""
+    difference = a - target
+    return safe_sqrt(jnp.sum(difference.conj() * difference, axis=1).real).sum()
+
+
+def with_tau(rom: APG, tau: Any) -> APG:
+    return eqx.tree_at(lambda rom: rom.tau, rom, tau)
+
+
+def make_batches(
+    rom: APG, runs: list[Solution], window: int | None, keep_states: bool
+) -> tuple[Batch, ...]:
+    groups: list[tuple[np.ndarray, list[Window]]] = []
+    for run in runs:
+        ts, target = np.asarray(run.ts), rom.basis.encode(run.ys)
+        if len(ts) < 2:
+            raise ValueError("Each trajectory needs at least two times to be tuned on.")
+        length = window or len(ts) - 1
+        for first in range(0, len(ts) - 1, length):
+            span = slice(first, first + length + 1)
+            states = take(run.ys, span) if keep_states else None
+            new, offsets = (
+                Window(run.ts[first], target[span], states, run.args),
+                ts[span] - ts[first],
+            )
+            slack = 8 * np.finfo(ts.dtype).eps * abs(ts).max()
+            for shared, members in groups:
+                if _stackable(members[0], new) and abs(shared - offsets).max() <= slack:
+                    members.append(new)
+                    break
+            else:
+                groups.append((offsets, [new]))
+    return tuple(Batch(stack(members), tuple(ts.tolist())) for ts, members in groups)
+
+
+def _stackable(one: Window, other: Window) -> bool:
+    def outline(window: Window) -> PyTree:
+        return jax.tree.map(lambda leaf: leaf.shape if eqx.is_array(leaf) else leaf, window)
+
+    return bool(eqx.tree_equal(outline(one), outline(other)))

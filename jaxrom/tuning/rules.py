@@ -1,0 +1,97 @@
+"""The spectral rule for τ, made safe for a given scheme and step."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrom._rhs import RightHandSide
+from jaxrom._tangents import has_tangent
+from jaxrom._trees import take
+from jaxrom.analysis.stability import amplification, dominant_spectrum
+from jaxrom.basis import Basis
+from jaxrom.integrate.explicit import AbstractExplicitScheme
+from jaxrom.integrate.grid import read_step
+from jaxrom.integrate.solve import Scheme, choose_scheme, solve
+from jaxrom.projection import APG, Galerkin
+from jaxrom.solution import Data, Solution, as_runs, spread
+
+_LOWERING = 0.85
+_ATTEMPTS = 45  # Down to a thousandth of the rule.
+_STATES_CHECKED = 8
+_RUNS_TRIED = 4
+
+
+def estimate_tau(
+    rhs: RightHandSide,
+    basis: Basis,
+    data: Data,
+    *,
+    dt: float | None = None,
+    scheme: Scheme | None = None,
+    constant: float = 0.2,
+) -> float:
+    """The spectral rule τ = C / ρ(V⁺JV), at the initial state with the largest ρ.
+
+    The rule alone can blow up; it does on Sod. Given `dt`, τ is lowered until the scheme is
+    linearly stable at states along the data, and trial runs over the data stay bounded.
+
+    Args:
+        rhs: The full model.
+        basis: The trial basis.
+        data: One or more full solutions, with their `args`.
+        dt: The reduced model's step. Without it, the bare rule is returned.
+        scheme: The reduced model's scheme; `SSPRK3()` by default.
+        constant: C.
+    """
+    if not 0 < constant < np.inf:
+        raise ValueError(f"constant must be positive, such as 0.2, not {constant}.")
+    runs, galerkin = as_runs(data), Galerkin(rhs, basis)
+    radius = max(abs(_spectrum(galerkin, run, 0)[0]) for run in runs)
+    if radius == 0:
+        raise ValueError(
+            "The reduced Jacobian's eigenvalues are all zero at the initial state, so the spectral "
+            "rule gives no tau. Start from tau = dt, and tune it."
+        )
+    rule = float(constant / radius)
+    if dt is None:
+        return rule
+
+    dt, scheme = float(read_step(dt)), choose_scheme(galerkin, scheme)
+    states = spread([(run, i) for run in runs for i in range(len(run.ts))], _STATES_CHECKED)
+    first = runs[0]
+    exact = has_tangent(lambda y: rhs(first.ts[0], y, first.args), take(first.ys, 0))
+    # Euler grows slowly on any undamped wave whatever τ is, so Galerkin sets the bar.
+    allowed = max(1, _growth(galerkin, states, dt, scheme)) + 1e-9
+    for attempt in range(_ATTEMPTS):
+        tau = rule * _LOWERING**attempt
+        rom = APG(rhs, basis, tau, tangent="exact" if exact else "finite-difference")
+        if _growth(rom, states, dt, scheme) <= allowed and all(
+            _stays_bounded(rom, run, dt, scheme) for run in spread(runs, _RUNS_TRIED)
+        ):
+            return tau
+    raise ValueError(
+        f"APG is unstable with {type(scheme).__name__} at dt = {dt:g} for every tau from "
+        f"{rule:.3g} down to {tau:.3g}. Take a smaller dt, an implicit scheme or another rank."
+    )
+
+
+def _spectrum(rom: Galerkin | APG, run: Solution, index: int) -> np.ndarray:
+    a = rom.basis.encode(take(run.ys, index))
+    return dominant_spectrum(rom, a, t=run.ts[index], args=run.args)
+
+
+def _growth(
+    rom: Galerkin | APG, states: list[tuple[Solution, int]], dt: float, scheme: Any
+) -> float:
+    """The most that one explicit step multiplies a mode that should decay."""
+    if not isinstance(scheme, AbstractExplicitScheme):
+        return 0.0
+    values = np.concatenate([_spectrum(rom, run, index) for run, index in states])
+    return amplification(scheme, dt * values[values.real < 0]).max(initial=0.0)
+
+
+def _stays_bounded(rom: APG, run: Solution, dt: float, scheme: Scheme) -> bool:
+    target = rom.basis.encode(run.ys)
+    trial = solve(rom, target[0], run.ts, dt=dt, scheme=scheme, args=run.args, throw=False)
+    sizes = np.linalg.norm(np.asarray(target), axis=1)
+    return bool(trial.ok and np.abs(trial.ys).max() <= 3 * sizes.max())
