@@ -1,6 +1,7 @@
 """Differentiable reduced-order modelling in JAX."""
 
 from jaxrom import analysis, hyper, problems, tuning
+from jaxrom.analysis.verify import verify
 from jaxrom.basis import Basis, pod
 from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
@@ -15,12 +16,15 @@ from jaxrom.integrate import (
     solve,
     sweep,
 )
+from jaxrom.io.cache import cached_solve
+from jaxrom.io.loading import load
+from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.restriction import restrict
 from jaxrom.solution import Solution, Status
-from jaxrom.tuning import estimate_tau, tune
+from jaxrom.tuning import estimate_tau, reduce, tune
 
 __all__ = [
     "APG",
@@ -39,15 +43,20 @@ __all__ = [
     "SolveError",
     "Status",
     "analysis",
+    "cached_solve",
     "estimate_tau",
     "hyper",
     "hyperreduce",
+    "load",
     "pod",
     "problems",
     "read_snapshots",
+    "reduce",
     "restrict",
+    "save",
     "solve",
     "sweep",
     "tune",
     "tuning",
+    "verify",
 ]

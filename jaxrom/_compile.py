@@ -15,9 +15,9 @@ _CPU_OPTIONS: dict[str, Any] = {
     # The YNN library's call costs more than the small products and sums that it replaces.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# The older emitters are a third faster on the pads that transposed slices become, and a little
-# slower otherwise.
-_FOR_TRANSPOSES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
+# to eight times slower. They gain a little on a plain rate.
+_FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 
 
 def under_transformation() -> bool:
@@ -28,10 +28,10 @@ def under_transformation() -> bool:
 
 
 @functools.cache
-def _supported_options(transposes: bool) -> dict[str, Any]:
+def _supported_options(plain: bool) -> dict[str, Any]:
     """The options that this jaxlib knows: they come and go between versions."""
     supported = {}
-    for name, value in (_CPU_OPTIONS | (_FOR_TRANSPOSES if transposes else {})).items():
+    for name, value in (_CPU_OPTIONS | ({} if plain else _FOR_DERIVATIVES)).items():
         try:
             jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
         except jax.errors.JaxRuntimeError:
@@ -40,16 +40,16 @@ def _supported_options(transposes: bool) -> dict[str, Any]:
     return supported
 
 
-def tuned_jit(function: Callable[..., Result], transposes: bool = False) -> Callable[..., Result]:
+def tuned_jit(function: Callable[..., Result], plain: bool = False) -> Callable[..., Result]:
     """`equinox.filter_jit`, with the CPU options where JAX allows them: in the outermost call.
 
-    `transposes` says that the function spends its time in `vjp`s.
+    `plain` says that the function takes no derivatives.
     """
     nested = eqx.filter_jit(function)
 
     @functools.cache
     def outermost() -> Callable[..., Result]:
-        options = _supported_options(transposes)
+        options = _supported_options(plain)
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)

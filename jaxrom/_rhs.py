@@ -5,8 +5,10 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxrom._compile import tuned_jit
 from jaxrom._trees import describe
 
 RightHandSide = Callable[[Any, PyTree, Any], PyTree]
@@ -41,6 +43,11 @@ def evaluate(rhs: RightHandSide, t: ArrayLike, y: PyTree, args: Any) -> PyTree:
             f"{describe(y)}. It must return one rate for each entry, laid out as the state is."
         )
     return jax.tree.map(_cast_like, rate, y)
+
+
+@tuned_jit
+def flat_rate(rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> Array:
+    return ravel_pytree(evaluate(rhs, t, y, args))[0]
 
 
 def _cast_like(rate: ArrayLike, state: Array) -> Array:

@@ -35,8 +35,8 @@ class Solution(eqx.Module):
             After a failure, the times that were not reached hold NaN.
         args: The parameters passed to the right-hand side.
         status: A `Status` code.
-        stats: What the solve did: `steps`, `t_reached`, and for implicit schemes `iterations`
-            and `stalled_steps`.
+        stats: What the solve did: `steps`, `t_reached`, for jaxrom's schemes their `order`,
+            and for its implicit ones `iterations` and `stalled_steps`.
     """
 
     ts: Float[Array, " times"]

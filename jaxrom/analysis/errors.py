@@ -61,15 +61,20 @@ def fluctuation_error(basis: Basis, reduced: Solution, full: Solution) -> Float[
     An error relative to ‖u‖ would flatter any model of a flow with a large steady part.
     """
     errors = error_history(basis, reduced, full, against="full")
-    states = basis.layout.flatten(full.ys)
-    changes = states - states[0]
-    spread = squared_norms(basis, basis.layout.unflatten(changes - changes.mean(axis=0))).sum()
+    spread = squared_fluctuation(basis, full.ys)
     if not is_traced(spread) and spread == 0:
         raise ValueError(
             "The full solution is constant in time, so it has no fluctuation to compare with. "
             "Use error_history instead."
         )
     return safe_sqrt(jnp.sum(errors**2) / spread)
+
+
+def squared_fluctuation(basis: Basis, states: PyTree) -> Float[Array, ""]:
+    """Σ ‖u − ū‖², which is exactly zero for states that never change."""
+    flat = basis.layout.flatten(states)
+    changes = flat - flat[0]
+    return squared_norms(basis, basis.layout.unflatten(changes - changes.mean(axis=0))).sum()
 
 
 def squared_norms(basis: Basis, states: PyTree, variable_axis: Split = None) -> Float[Array, "..."]:

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
+from jaxrom._compile import tuned_jit
 from jaxrom._convert import as_args, as_state, positive_integer
 from jaxrom._rhs import RightHandSide, evaluate
 from jaxrom._tangents import dense_jacobian, linearize
@@ -28,11 +28,12 @@ def spectrum(
     t: ArrayLike = 0.0,
     args: Any = None,
     count: int | None = None,
+    rtol: float = 1e-7,
 ) -> Complex[np.ndarray, " count"]:
     """The eigenvalues of the Jacobian of a Galerkin, APG or full model at `y`, largest first.
 
-    With `count`, only that many are found, by Arnoldi's method on Jacobian products. A complex
-    state counts as two real ones, so its eigenvalues come with their conjugates.
+    With `count`, only that many are found, to `rtol`, by Arnoldi's method on Jacobian products.
+    A complex state counts as two real ones, so its eigenvalues come with their conjugates.
     """
     if not callable(model):
         raise TypeError(
@@ -57,7 +58,7 @@ def spectrum(
         start = np.random.default_rng(0).standard_normal(vector.size)
         width = min(vector.size, 4 * count + 20)
         values = scipy.sparse.linalg.eigs(
-            operator, count, v0=start, ncv=width, tol=1e-7, return_eigenvectors=False
+            operator, count, v0=start, ncv=width, tol=rtol, return_eigenvectors=False
         )
     return values[np.argsort(-abs(values))][:count].astype(complex)
 
@@ -118,11 +119,11 @@ def _tangent(model: RightHandSide, t: Array, y: PyTree, args: Any) -> Any:
     return linearize(lambda x: as_real_vector(evaluate(model, t, restore(x), args))[0], vector)[1]
 
 
-@eqx.filter_jit
+@tuned_jit
 def _jacobian(model: RightHandSide, t: Array, y: PyTree, args: Any) -> Float[Array, "n n"]:
     return dense_jacobian(_tangent(model, t, y, args), as_real_vector(y)[0])
 
 
-@eqx.filter_jit
+@tuned_jit
 def _product(model: RightHandSide, t: Array, y: PyTree, args: Any, v: Array) -> Float[Array, " n"]:
     return _tangent(model, t, y, args)(v)

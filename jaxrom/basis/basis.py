@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from jaxrom._convert import as_inexact, as_state, is_traced
+from jaxrom._convert import as_inexact, as_state, is_traced, positive_integer
 from jaxrom._trees import describe
 from jaxrom.basis.layout import Layout, cut
 from jaxrom.basis.snapshots import as_snapshots
@@ -96,6 +96,17 @@ class Basis(eqx.Module):
         ]
         pieces = cut(jnp.eye(self.rank, dtype=rows[0].dtype), list(self.ranks))
         return self.layout.from_blocks(list(map(jnp.matmul, pieces, rows)))
+
+    def truncate(self, rank: int) -> "Basis":
+        """The leading `rank` modes (of each block) of a basis that `pod` made."""
+        rank = positive_integer(rank, "rank")
+        if self.blocks[0].duals is not None:
+            raise ValueError("Given modes have no order. Use Basis(modes[:rank]) instead.")
+        return eqx.tree_at(
+            lambda basis: [block.modes for block in basis.blocks],
+            self,
+            replace_fn=lambda modes: modes[:rank],
+        )
 
     def __repr__(self) -> str:
         blocks = "" if len(self.blocks) == 1 else f" in blocks of {list(self.ranks)}"

@@ -1,15 +1,25 @@
-"""What `jaxrom run` does with each built-in problem."""
+"""What the command line does with each problem, built in or a user's."""
 
 import dataclasses
+import runpy
+import sys
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
-from jaxrom import problems
-from jaxrom.basis.layout import Split
-from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, CrankNicolson, Euler, ImplicitEuler
-from jaxrom.problems.problem import Problem
+import numpy as np
 
-METHODS = {"galerkin": "Galerkin", "apg": "APG", "lspg": "LSPG"}
+from jaxrom import problems
+from jaxrom._trees import take
+from jaxrom.basis.layout import Split
+from jaxrom.cli import pictures
+from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, CrankNicolson, Euler, ImplicitEuler
+from jaxrom.io.cache import cached_solve
+from jaxrom.problems.problem import Problem
+from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.solution import Solution
+
+METHODS: dict[str, Any] = {"galerkin": Galerkin, "apg": APG, "lspg": LSPG}
 SCHEMES: dict[str, Any] = {
     "euler": Euler(),
     "ssprk3": SSPRK3(),
@@ -23,16 +33,36 @@ SCHEMES: dict[str, Any] = {
 
 @dataclasses.dataclass(frozen=True)
 class Row:
-    """One reduced model to run."""
+    """One reduced model to run. APG with no τ takes `estimate_tau`'s."""
 
     method: str
     scheme: Any
     dt: float
     tau: float | None = None
+    hyper: str | None = None
+    tune: str | None = None
+
+    @property
+    def name(self) -> str:
+        tuned = self.tune and f"tuned {self.tune}"
+        return ", ".join(filter(None, (METHODS[self.method].__name__, self.hyper, tuned)))
 
     @property
     def label(self) -> str:
-        return f"{METHODS[self.method]}, {type(self.scheme).__name__}, Δt = {self.dt:g}"
+        return f"{self.name}, {type(self.scheme).__name__}, Δt = {self.dt:g}"
+
+
+def _cached_run(problem: Problem, args: Any) -> Solution:
+    return cached_solve(problem, args=args, progress=f"full model, args = {args}"[:40])
+
+
+def _plain_run(problem: Problem, args: Any) -> Solution:
+    return problem.solve(args=args)
+
+
+def _developed_run(problem: Problem, reynolds: float) -> Solution:
+    """Each Reynolds number starts from its own developed flow."""
+    return _cached_run(problems.cylinder(reynolds=reynolds), reynolds)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -40,14 +70,27 @@ class Case:
     """A problem, its basis, and the reduced models to run unless flags choose others."""
 
     problem: Callable[[], Problem]
-    rank: int
-    tau: float
+    rank: int | None = None
+    dt: float | None = None
+    tau: float | None = None
     # The default rows, each with its published error at the default rank, if there is one.
-    table: dict[Row, float | None]
+    table: dict[Row, float | None] = dataclasses.field(default_factory=dict)
+    full_run: Callable[[Problem, Any], Solution] = _cached_run
+    # Whether models are judged at the problem's `args`, even if it has `test_args`.
+    reconstructs: bool = False
+    # Whether the table shows the paper's Sod error, which is summed over every step.
+    integrated: bool = False
+    center: bool = True
     split_axis: Split = None
     snapshots: slice = dataclasses.field(default_factory=lambda: slice(None))
     variables: tuple[str, ...] = ("state",)
-    length: float = 1.0
+    picture: pictures.Picture = pictures.first_variable
+    points: Callable[[Problem], Any] = lambda problem: None
+
+    def training_run(self, problem: Problem, args: Any) -> Solution:
+        run = self.full_run(problem, args)
+        ts, ys = take((run.ts, run.ys), self.snapshots)
+        return Solution(ts, ys, run.args, stats=run.stats)
 
 
 CASES = {
@@ -64,9 +107,46 @@ CASES = {
             Row("lspg", ImplicitEuler(), 5e-4): 1.1668,
             Row("lspg", ImplicitEuler(), 1e-3): 1.4917,
         },
+        full_run=_plain_run,
+        integrated=True,
+        center=False,
         split_axis=0,
         # The paper's snapshots stop short of t = 1. Shifting them by one moves errors by 5–9 %.
         snapshots=slice(None, -1),
         variables=("density", "momentum", "energy"),
     ),
+    "burgers": Case(problems.burgers, rank=30, full_run=_plain_run, center=False),
+    "cylinder": Case(
+        problems.cylinder,
+        rank=42,
+        dt=0.5,
+        tau=0.1,
+        table={
+            Row(method, SSPRK3(), dt, tau, hyper): None
+            for hyper, dt in ((None, 0.5), ("gappy", 1.0))
+            for method, tau in (("galerkin", None), ("apg", 0.1))
+        },
+        full_run=_developed_run,
+        reconstructs=True,
+        center=False,
+        snapshots=slice(200),
+        variables=("vorticity",),
+        picture=pictures.vorticity,
+        points=lambda problem: tuple(np.asarray(problem.rhs.mesh.coordinates())),  # type: ignore[attr-defined]
+    ),
 }
+
+
+def find_case(name: str) -> Case:
+    """A built-in case, or the `problem` that a Python file defines."""
+    if name in CASES:
+        return CASES[name]
+    if not (path := Path(name)).is_file():
+        raise FileNotFoundError(
+            f"{name} is neither a built-in problem ({', '.join(CASES)}) nor a Python file."
+        )
+    sys.path.append(str(path.resolve().parent))  # So that it can import the files beside it.
+    problem = runpy.run_path(name, run_name=path.stem).get("problem")
+    if not isinstance(problem, Problem):
+        raise ValueError(f"{name} must define problem = jaxrom.Problem(rhs, y0, ts, dt).")
+    return Case(lambda: problem)

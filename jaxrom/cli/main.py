@@ -2,6 +2,8 @@
 
 import argparse
 import sys
+import traceback
+import warnings
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
@@ -9,40 +11,99 @@ from typing import Any
 import jax
 
 from jaxrom.cli.cases import CASES, METHODS, SCHEMES
+from jaxrom.cli.predict import predict
 from jaxrom.cli.run import run
+from jaxrom.cli.spectrum import spectrum
 from jaxrom.integrate import SolveError
+from jaxrom.io.cache import cache_directory
+
+_PROBLEM = f"{', '.join(CASES)}, or a Python file that defines `problem`"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     options = _parser().parse_args(argv)
     jax.config.update("jax_enable_x64", True)
+    if argv is None:  # As a program of its own, it may change what is global.
+        _keep_compiled_programs()
+        warnings.showwarning = lambda message, *_: _say("warning", message)  # type: ignore[assignment]
     try:
         return int(options.command(options))
-    except (OSError, SolveError, TypeError, ValueError) as error:
-        print(f"jaxrom: error: {error}", file=sys.stderr)
-        return 1
     except KeyboardInterrupt:
         return 130
+    except Exception as error:
+        place = _users_line(error, getattr(options, "problem", None))
+        expected = isinstance(error, MemoryError | OSError | SolveError | TypeError | ValueError)
+        if not (place or expected or isinstance(error, SyntaxError)):
+            raise
+        _say("error", f"{place}{'' if expected else f'{type(error).__name__}: '}{error}")
+        return 1
+
+
+def _say(kind: str, message: Any) -> None:
+    print(f"jaxrom: {kind}: {str(message).splitlines()[0]}", file=sys.stderr)
+
+
+def _users_line(error: BaseException | None, file: str | None) -> str:
+    """Where in the user's file an error or its cause arose, if it did."""
+    while error is not None:
+        for frame in reversed(traceback.extract_tb(error.__traceback__)):
+            if frame.filename == file:
+                return f"{file}, line {frame.lineno}: "
+        error = error.__cause__
+    return ""
+
+
+def _keep_compiled_programs() -> None:
+    if not jax.config.values["jax_compilation_cache_dir"]:
+        jax.config.update("jax_compilation_cache_dir", str(cache_directory() / "compiled"))
+        jax.config.update("jax_persistent_cache_min_compile_time_secs", 0.1)
 
 
 def _parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(prog="jaxrom", description="Reduced-order models in JAX.")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    command = commands.add_parser(
-        "run",
-        help="compare reduced models of a problem with its full model",
-        description="Run the full model, the POD and the problem's table of reduced models. "
-        "--method, --scheme, --tau and --dt replace that table with the models they describe.",
-    )
-    command.set_defaults(command=run)
-    add = command.add_argument
-    add("problem", choices=CASES)
+
+    def command(name: str, function: Callable, summary: str, more: str = "") -> Callable[..., Any]:
+        own = commands.add_parser(name, help=summary, description=f"{summary}. {more}")
+        own.set_defaults(command=function)
+        return own.add_argument
+
+    def step_flags(add: Callable[..., Any]) -> None:
+        add("--scheme", choices=SCHEMES, type=_scheme_name, help="the reduced model's scheme")
+        add("--dt", type=_number(float), help="the reduced model's time step")
+
+    def file_flags(add: Callable[..., Any]) -> None:
+        add("--name", help="the array to read, where a file holds several")
+        add("--time-axis", type=int, help="the axis of time in the stored array")
+
+    more = "Flags that describe a model replace the problem's own table."
+    add = command("run", run, "Compare reduced models of a problem with its full model", more)
+    add("problem", help=_PROBLEM)
+    add("--tol", type=_number(float), help="find a fast model with this fluctuation error")
     add("--method", choices=METHODS, type=str.lower, help="default: each that suits the scheme")
-    add("--scheme", choices=SCHEMES, type=_scheme_name, help="default: the problem's")
     add("--rank", type=_number(int), help="K, in all; Sod shares it among its three variables")
     add("--tau", type=_number(float, zero=True), help="APG's memory length")
-    add("--dt", type=_number(float), help="the reduced model's time step")
+    step_flags(add)
+    add("--tune", choices=("scalar", "per-mode"), help="tune APG's memory length")
+    add("--hyper", choices=("gappy", "collocation", "gnat", "ecsw"), type=str.lower)
+    add("--snapshots", nargs="+", metavar="FILE", help="states at the problem's ts and args")
+    file_flags(add)
     add("--out", type=Path, help="the folder for the results (default: results/PROBLEM)")
+
+    add = command("pod", spectrum, "Print and plot the spectrum of snapshots, and save a basis")
+    add("files", nargs="+", metavar="FILE", help="one file, or one for each time")
+    file_flags(add)
+    add("--rank", type=_number(int), help="the modes to keep")
+    add("--energy", type=_number(float), help="or the fraction of Σσ² to keep (default: 0.9999)")
+    add("--center", action="store_true", help="subtract the mean")
+    add("--out", type=Path, help="the folder for the results (default: results/pod)")
+
+    add = command("predict", predict, "Run a saved model at new parameters")
+    add("model", type=Path, help="a file from jaxrom run or jaxrom.save")
+    add("problem", help=_PROBLEM)
+    add("--args", nargs="+", type=float, help="the numbers in args; a dict's go in key order")
+    step_flags(add)
+    add("--out", type=Path, default=Path("prediction.npz"), help="default: prediction.npz")
     return parser
 
 

@@ -1,103 +1,147 @@
 """`jaxrom run`: the full model, its POD, and a table of reduced models."""
 
 import argparse
+import dataclasses
 import functools
 from pathlib import Path
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 
+from jaxrom._convert import as_args, as_state
 from jaxrom._timing import timed
-from jaxrom._trees import take
-from jaxrom.analysis import error_history, fluctuation_error, integrated_error
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.layout import Layout
-from jaxrom.cli import report
-from jaxrom.cli.cases import CASES, METHODS, SCHEMES, Case, Row
-from jaxrom.cli.report import Outcome
-from jaxrom.integrate import solve
-from jaxrom.integrate.implicit import AbstractImplicitScheme
+from jaxrom.cli import figures, report, rows
+from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row, find_case
+from jaxrom.cli.rows import Outcome
+from jaxrom.integrate.progress import progress_bar
+from jaxrom.io.saving import save
+from jaxrom.io.snapshots import read_snapshots
 from jaxrom.problems.problem import Problem
-from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.solution import Solution
+from jaxrom.tuning import reduce
+from jaxrom.tuning.automatic.baseline import time_full_model
+
+# With no --rank, a user's basis misses a thousandth of the snapshots' fluctuation.
+_ENERGY = 1 - 1e-6
 
 
 def run(options: argparse.Namespace) -> int:
-    case = CASES[options.problem]
+    case, name = find_case(options.problem), Path(options.problem).stem
     problem = case.problem()
-    rows, rank = _rows(case, problem, options), options.rank or case.rank
-    ranks = _share(rank, Layout.of(problem.y0).split_by(case.split_axis, "split_axis"))
-    folder = options.out or Path("results") / options.problem
+    if options.tol and (options.hyper or options.tune):
+        raise ValueError("--tol chooses the sampling and τ by itself. Drop --hyper and --tune.")
+    table = rows.choose_rows(case, problem, options)
+    ranks = _share(options.rank or case.rank, problem, case)
+    folder = options.out or Path("results") / name
     folder.mkdir(parents=True, exist_ok=True)
 
-    full = problem.solve(progress="full model")
-    _, full_timing = timed(problem.solve)
-    snapshots = take(full.ys, case.snapshots)
-    basis = pod(snapshots, ranks, weights=problem.weights, split_axis=case.split_axis)
+    runs, full, judged_on = _data(case, problem, options)
+    if options.tol:
+        saved = _reduce(problem, runs, options)
+        print(saved)
+        method = type(saved.rom).__name__.lower()
+        row = Row(method, saved.scheme, saved.dt, hyper=saved.rom.sample.method)
+        outcomes = [rows.judge(row, saved.rom, full)]
+    else:
+        settings = {"weights": problem.weights, "split_axis": case.split_axis}
+        basis = pod(runs, ranks, energy=None if ranks else _ENERGY, center=case.center, **settings)
+        outcomes = _compare(table, case, problem, basis, runs, None if options.snapshots else full)
+        saved = outcomes[-1].rom
+    seconds = _full_seconds(problem, full)
+    summary = report.Summary(name, case, judged_on, seconds, outcomes)
+    report.print_table(summary)
+    report.write_results(folder, summary)
+    figures.draw(folder, case, problem, full, outcomes)
+    save(folder / "model.npz", saved)
+    print(f"Plots, results.json and the last row's model.npz are in {folder.resolve()}")
+    return int(any(outcome.failure for outcome in outcomes) or not getattr(saved, "ok", True))
+
+
+def _data(
+    case: Case, problem: Problem, options: argparse.Namespace
+) -> tuple[list[Solution], Solution, str]:
+    """The training runs, the run to judge on, and what to call that one."""
+    if options.snapshots:
+        run = _from_files(problem, options)
+        return [run], run, "the snapshots given, which are training data"
+    train = [problem.args] if problem.train_args is None else list(problem.train_args)
+    tests = [] if case.reconstructs or problem.test_args is None else list(problem.test_args)
+    args = (tests or [train[0] if problem.args is None else problem.args])[0]
+    runs = [case.training_run(problem, each) for each in train]
+    seen = any(eqx.tree_equal(as_args(args), as_args(each)) for each in train)
+    where = "" if args is None else f" at args = {args}"
+    kind = "the training trajectory" if seen else "a held-out trajectory"
+    return runs, case.full_run(problem, args), kind + where
+
+
+def _from_files(problem: Problem, options: argparse.Namespace) -> Solution:
+    files, layout = options.snapshots, Layout.of(as_state(problem.y0, "y0"))
+    names = {"name": options.name, "time_axis": options.time_axis}
+    ys = read_snapshots(files[0] if len(files) == 1 else files, **names)
+    if (
+        len(ys) != np.size(problem.ts)
+        or ys.shape[1:] not in (*layout.shapes, (layout.size,))
+        or (ys[0].size != layout.size)
+    ):
+        raise ValueError(
+            f"{files[0]} gives {len(ys)} snapshots of shape {ys.shape[1:]}, but the problem has "
+            f"{np.size(problem.ts)} times and a state of shape {layout}. Check ts and --time-axis."
+        )
+    return Solution(problem.ts, layout.unflatten(ys.reshape(len(ys), -1)), problem.args)
+
+
+def _share(rank: int | None, problem: Problem, case: Case) -> list[int] | None:
+    """Share K among the blocks as evenly as it goes."""
+    blocks = Layout.of(problem.y0).split_by(case.split_axis, "split_axis").block_count
+    if rank is not None and rank < blocks:
+        raise ValueError(f"--rank must be at least {blocks}, one for each variable, not {rank}.")
+    return None if rank is None else [rank // blocks + (i < rank % blocks) for i in range(blocks)]
+
+
+def _reduce(problem: Problem, runs: list[Solution], options: argparse.Namespace) -> Any:
+    fixed = {name: getattr(options, name) for name in ("tol", "rank", "tau", "dt")}
+    fixed |= {"projection": METHODS.get(options.method), "scheme": SCHEMES.get(options.scheme)}
+    given = {"weights": problem.weights, "cells": problem.cells}
+    given |= {"full_dt": problem.dt, "full_scheme": problem.scheme}
+    return reduce(problem.rhs, runs, **fixed, **given)
+
+
+def _compare(
+    table: list[Row],
+    case: Case,
+    problem: Problem,
+    basis: Basis,
+    runs: list[Solution],
+    full: Solution | None,
+) -> list[Outcome]:
+    """`full` is None where the only run is the one read from files."""
 
     @functools.cache
     def reference(dt: float) -> Solution:
+        if full is None or not case.integrated:
+            return runs[0] if full is None else full
         start, end = np.asarray(problem.ts)[[0, -1]]
         return problem.solve(ts=np.append(np.arange(start, end - dt * 1e-6, dt), end))
 
-    published = case.table if basis.rank == case.rank else {}
-    outcomes = [
-        _try_row(row, problem, basis, reference(row.dt), published.get(row)) for row in rows
-    ]
-    report.print_table(options.problem, basis, full_timing, outcomes)
-    report.write_results(folder, options.problem, basis, full_timing, outcomes)
-    report.draw(folder, case, basis, full, outcomes)
-    print(f"Plots and results.json are in {folder.resolve()}")
-    return int(any(outcome.failure for outcome in outcomes))
-
-
-def _rows(case: Case, problem: Problem, options: argparse.Namespace) -> list[Row]:
-    if all(getattr(options, flag) is None for flag in ("method", "scheme", "tau", "dt")):
-        return list(case.table)
-    if options.tau is not None and options.method not in (None, "apg"):
-        raise ValueError(f"--tau is APG's memory length; {options.method} has none. Drop it.")
-    scheme = SCHEMES.get(options.scheme, problem.scheme)
-    implicit = isinstance(scheme, AbstractImplicitScheme)
-    if options.method == "lspg" and not implicit:
-        if options.scheme:
-            raise ValueError(
-                f"LSPG with {options.scheme} would be Galerkin. Take an implicit --scheme."
+    outcomes, plain = [], [row for row in table if row.tune is None]
+    # The bar counts rows, as one inside a solve would keep that out of the compile cache.
+    with progress_bar("reduced models") as show:
+        for number, row in enumerate(plain):
+            show(number / len(plain), row.name)
+            outcomes.append(
+                rows.judge(row, rows.build(row, problem, basis, runs), reference(row.dt))
             )
-        scheme = next(row.scheme for row in case.table if row.method == "lspg")
-    suitable = ["apg"] if options.tau is not None else list(METHODS)[: 3 if implicit else 2]
-    tau = case.tau if options.tau is None else options.tau
-    return [
-        Row(method, scheme, options.dt or problem.dt, tau if method == "apg" else None)
-        for method in ([options.method] if options.method else suitable)
-    ]
+        show(1.0)
+    for row in table[len(plain) :]:
+        tuning = rows.tune_row(row, outcomes[-1].rom, runs)
+        outcomes.append(rows.judge(row, tuning.rom, reference(row.dt), tuning))
+    return outcomes
 
 
-def _share(rank: int, layout: Layout) -> list[int]:
-    """Share K among the blocks as evenly as it goes."""
-    blocks = len(layout.block_rows())
-    if rank < blocks:
-        raise ValueError(f"--rank must be at least {blocks}, one for each variable, not {rank}.")
-    return [rank // blocks + (index < rank % blocks) for index in range(blocks)]
-
-
-def _build(row: Row, problem: Problem, basis: Basis) -> Any:
-    if row.method == "apg":
-        return APG(problem.rhs, basis, row.tau)
-    return (LSPG if row.method == "lspg" else Galerkin)(problem.rhs, basis)
-
-
-def _try_row(
-    row: Row, problem: Problem, basis: Basis, full: Solution, published: float | None
-) -> Outcome:
-    rom, a0 = _build(row, problem, basis), basis.encode(problem.y0)
-    settings = {"dt": row.dt, "scheme": row.scheme, "args": full.args, "throw": False}
-    reduced, timing = timed(lambda: solve(rom, a0, full.ts, progress=row.label, **settings))
-    return Outcome(
-        row,
-        reduced,
-        timing,
-        history=error_history(basis, reduced, full),
-        error=float(integrated_error(basis, reduced, full)),
-        fluctuation=float(fluctuation_error(basis, reduced, full)),
-        published=published,
-    )
+def _full_seconds(problem: Problem, full: Solution) -> float:
+    if "order" not in full.stats:  # It came from a file or the cache, and may be long.
+        return time_full_model(problem.rhs, full, problem.dt, problem.scheme)[0]
+    return timed(dataclasses.replace(problem, args=full.args).solve)[1].run

@@ -128,7 +128,7 @@ class AbstractImplicitScheme(AbstractScheme):
             change = self.preconditioner(t, restore(x), args, gamma, restore(v))
             return as_real_vector(change)[0].astype(v.dtype)
 
-        guess = as_real_vector(combine((3, -3, 1), step.history[:3]))[0]
+        guess = _extrapolate(*(as_real_vector(y)[0] for y in step.history[:3]))
         return Equations(residual, metric, precondition, known_vector, start, guess)
 
     def _coefficients(self, step: Step) -> Any:
@@ -143,6 +143,14 @@ class AbstractImplicitScheme(AbstractScheme):
         dense = small if self.solver == "auto" else self.solver == "dense"
         rtol = self.rtol or (1e-8 if start.dtype == jnp.float64 else 1e-4)
         return Settings(dense, rtol, self.max_iterations)
+
+
+def _extrapolate(latest: Array, previous: Array, oldest: Array) -> Array:
+    """Along a parabola where the path is smooth. After a sudden change that would overshoot, and
+    could lead to another root."""
+    change, bend = latest - previous, latest - 2 * previous + oldest
+    smooth = jnp.linalg.norm(bend) < 0.9 * jnp.linalg.norm(change)
+    return jnp.where(smooth, latest + change + bend, latest)
 
 
 class ImplicitEuler(AbstractImplicitScheme):

@@ -67,6 +67,7 @@ def integrate(
     first = Carry(zero, history, _status(y0, None), dict.fromkeys(counters, zero))
     last, ys = jax.lax.scan(reach_and_save, first, (grid.ts, grid.stops, grid.lags))
     stats = last.stats | {"t_reached": grid.ts[0] + last.stats["steps"] * grid.dt}
+    stats["order"] = jnp.int32(scheme.order)
     return Solution(grid.ts, ys, status=last.status, stats=stats)
 
 

@@ -14,11 +14,11 @@ from jaxrom._convert import as_args, as_state, is_traced, positive_integer, warn
 from jaxrom._devices import is_finite, with_automatic_axes
 from jaxrom._rhs import RightHandSide
 from jaxrom.integrate import diffrax_solvers, loop
-from jaxrom.integrate.explicit import SSPRK3
+from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
 from jaxrom.integrate.implicit import AbstractImplicitScheme, CrankNicolson
-from jaxrom.integrate.interfaces import AbstractLeastSquaresModel, AbstractScheme
+from jaxrom.integrate.interfaces import AbstractLeastSquaresModel, AbstractModel, AbstractScheme
 from jaxrom.integrate.progress import open_ticker
 from jaxrom.solution import Solution
 
@@ -32,7 +32,7 @@ def _integrate(
 
 
 _run = tuned_jit(_integrate)
-_run_least_squares = tuned_jit(_integrate, transposes=True)
+_run_plain = tuned_jit(_integrate, plain=True)
 
 
 def solve(
@@ -73,7 +73,8 @@ def solve(
         warn("solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.")
     label = progress if isinstance(progress, str) else "solve"
     with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
-        compiled = _run_least_squares if isinstance(rhs, AbstractLeastSquaresModel) else _run
+        explicit = isinstance(choose_scheme(rhs, scheme), AbstractExplicitScheme)
+        compiled = _run_plain if explicit and not isinstance(rhs, AbstractModel) else _run
         solution = compiled(run, *with_automatic_axes((rhs, y0, args)), ticker)
     solution = Solution(
         solution.ts, solution.ys, args, status=solution.status, stats=solution.stats

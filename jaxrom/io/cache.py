@@ -71,7 +71,7 @@ def cached_solve(
     stretches = _stretches(ts, dt, checkpoints if isinstance(scheme, _ONE_STEP_SCHEMES) else 1)
 
     key = _fingerprint(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
-    finished, unfinished = _directory() / f"{key}.npz", _directory() / f"{key}.unfinished"
+    finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
     if record is None:
         advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
@@ -151,7 +151,7 @@ def _fingerprint(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Any,
     return digest.hexdigest()[:32]
 
 
-def _directory() -> Path:
+def cache_directory() -> Path:
     if chosen := os.environ.get("JAXROM_CACHE"):
         return Path(chosen).expanduser()
     return Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "jaxrom"

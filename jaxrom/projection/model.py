@@ -6,6 +6,7 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 
+from jaxrom._convert import is_traced
 from jaxrom._rhs import RightHandSide
 from jaxrom._trees import describe
 from jaxrom.basis import Basis
@@ -44,6 +45,13 @@ class AbstractReducedModel(AbstractModel):
             return self
         return eqx.tree_at(lambda rom: rom.sample, self, self.sample.bind(args))
 
+    def __repr__(self) -> str:
+        notes = [f"K = {self.basis.rank}", f"N = {self.basis.layout.size}"]
+        if (tau := getattr(self, "tau", None)) is not None:
+            notes += [f"tau = {_summary(tau)}"]
+        notes += [] if self.sample is None else [repr(self.sample)]
+        return f"{type(self).__name__}({', '.join(notes)})"
+
     def seen(self, witness: Witness) -> Self:
         model = copy.copy(self)
         object.__setattr__(model, "witness", witness)
@@ -58,3 +66,9 @@ class AbstractReducedModel(AbstractModel):
                 "basis.encode(y) for a full state, and use jax.vmap for a batch."
             )
         return a
+
+
+def _summary(tau: Any) -> str:
+    if not eqx.is_array(tau):
+        return getattr(tau, "__name__", type(tau).__name__)
+    return f"{tau:.4g}" if tau.ndim == 0 and not is_traced(tau) else eqx.tree_pformat(tau)

@@ -1,12 +1,17 @@
 """One snapshot of the data that a model was fitted to, by which `load` knows a wrong `rhs`."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import jax
-from jaxtyping import PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, Inexact, PyTree
 
+from jaxrom._convert import as_state
+from jaxrom._rhs import RightHandSide, flat_rate
 from jaxrom._trees import take
+from jaxrom.basis import Basis
 from jaxrom.solution import Solution
 
 
@@ -26,6 +31,12 @@ class Witness:
         # Initial states are often too plain to tell two right-hand sides apart.
         run, middle = runs[0], len(runs[0].ts) // 2
         return cls(float(run.ts[middle]), jax.device_get(take(run.ys, middle)), run.args)
+
+    def rate(self, rhs: RightHandSide) -> Inexact[Array, " n"]:
+        return flat_rate(rhs, jnp.asarray(self.t, float), as_state(self.y, "y"), self.args)
+
+    def tau(self, function: Callable[..., Any], basis: Basis) -> Inexact[Array, "..."]:
+        return jnp.asarray(function(jnp.asarray(self.t, float), basis.encode(self.y), self.args))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Witness)

@@ -100,7 +100,8 @@ def picker(stored: Ids, wanted: Ids) -> Callable[[Array], Array]:
 
     def pick(values: Array) -> Array:
         values = values.transpose(source_order).reshape([size for size, _ in picks])
-        for axis in sorted(range(len(picks)), key=lambda axis: picks[axis][1].size):
+        # The longest axis first, so that requests for the same points share one gather.
+        for axis in sorted(range(len(picks)), key=lambda axis: -picks[axis][0]):
             values = take(values, picks[axis][1], axis)
         values = values.reshape([wanted.shape[axis] for axis in target_order])
         return values.transpose(np.argsort(target_order).tolist()).reshape(final_shape)

@@ -10,9 +10,9 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom._compile import under_transformation
+from jaxrom._compile import tuned_jit, under_transformation
 from jaxrom._convert import as_args, as_inexact, as_state, warn
-from jaxrom._rhs import RightHandSide, evaluate
+from jaxrom._rhs import RightHandSide, flat_rate
 from jaxrom.restriction.derived import Derived, derive
 from jaxrom.restriction.entries import Ids
 
@@ -89,7 +89,7 @@ class Restriction(eqx.Module):
 _prepare = eqx.filter_jit(Derived.prepare)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _evaluate(part: Restriction, t: Array, state: Array, args: Any) -> Array:
     if part.derived is None:
         return jnp.ravel(part.function(t, state, args))
@@ -119,6 +119,20 @@ def restrict(
         by_hand: Your own restriction, to use instead: `by_hand(rows)` returns the stencil and a
             function `(t, y[stencil], args)`.
     """
+    part = checked_restriction(rhs, y, rows, args, t, by_hand)
+    if part.whole_operations:
+        warn(
+            f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "
+            f"are right, but the cost still grows with N: the stencil has {part.stencil.size} "
+            "entries. Replace them with local ones, or restrict by hand."
+        )
+    return part
+
+
+def checked_restriction(
+    rhs: RightHandSide, y: PyTree, rows: Any, args: Any, t: float, by_hand: ByHand | None = None
+) -> Restriction:
+    """`restrict`, leaving it to the caller to report what is evaluated whole."""
     if under_transformation():
         raise TypeError("restrict inspects values, so call it outside jit, vmap and grad.")
     y, args = as_state(y, "y"), as_args(args)
@@ -132,12 +146,6 @@ def restrict(
         stencil = read_indices(stencil, size, "The stencil")
         part = Restriction(function, None, Indices(rows), Indices(stencil))
     _check(part, rhs, jnp.asarray(t, float), y, args)
-    if part.whole_operations:
-        warn(
-            f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "
-            f"are right, but the cost still grows with N: the stencil has {part.stencil.size} of "
-            f"{size} entries. Replace them with local ones, or restrict by hand."
-        )
     return part
 
 
@@ -159,10 +167,11 @@ def read_indices(indices: Any, size: int, name: str) -> Ids:
 def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> None:
     flat, unravel = ravel_pytree(y)
     # A uniform state would hide a wrong neighbour, so a roughened one is tried as well.
-    noise, sizes = np.random.default_rng(0).uniform(size=flat.size), np.abs(flat)
-    rough = flat + (1e-2 * noise * np.where(sizes > 0, sizes, sizes.mean() or 1)).astype(flat.dtype)
-    expected = np.array([_full_rate(rhs, t, unravel(x), args)[part.rows] for x in (flat, rough)])
-    found = np.array([part(t, np.asarray(x)[part.stencil], args) for x in (flat, rough)])
+    states = np.asarray(flat), roughen(np.asarray(flat))
+    expected = np.array([flat_rate(rhs, t, unravel(jnp.asarray(x)), args) for x in states])[
+        :, part.rows
+    ]
+    found = np.array([part(t, x[part.stencil], args) for x in states])
     if found.shape != expected.shape:
         raise ValueError(
             f"The restriction returned {found[0].size} rates for {part.rows.size} rows."
@@ -186,10 +195,7 @@ def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Any
         )
 
 
-@eqx.filter_jit
-def _flat_rate(rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> Array:
-    return ravel_pytree(evaluate(rhs, t, y, args))[0]
-
-
-def _full_rate(rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> np.ndarray:
-    return np.asarray(_flat_rate(rhs, t, y, args))
+def roughen(flat: Inexact[np.ndarray, " n"]) -> Inexact[np.ndarray, " n"]:
+    """The state with each entry raised by up to 1 %, at random."""
+    noise, sizes = np.random.default_rng(0).uniform(size=flat.size), np.abs(flat)
+    return flat + (1e-2 * noise * np.where(sizes > 0, sizes, sizes.mean() or 1)).astype(flat.dtype)

@@ -32,7 +32,7 @@ class ParametricTau(eqx.Module):
         tau = as_inexact(tau, "tau")
         if tau.ndim > 1 or not (tau > 0).all():
             raise ValueError(f"tau must be a positive scalar or vector, not {tau}.")
-        rows = [_numbers(args) for args in train_args]
+        rows = [numbers_in(args) for args in train_args]
         if len({row.size for row in rows}) != 1 or rows[0].size == 0:
             raise ValueError(
                 "train_args must list the args of each trajectory, all with the same numbers in "
@@ -45,11 +45,11 @@ class ParametricTau(eqx.Module):
         self.spread = tuple(np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1).tolist())
 
     def __call__(self, t: ArrayLike, a: Array, args: Any) -> Float[Array, "*modes"]:
-        z = (_numbers(args) - jnp.array(self.mean)) / jnp.array(self.spread)
+        z = (numbers_in(args) - jnp.array(self.mean)) / jnp.array(self.spread)
         return jnp.exp(self.log_tau + self.slopes @ z)
 
 
-def _numbers(args: Any) -> Array:
+def numbers_in(args: Any) -> Array:
     return ravel_pytree(eqx.filter(as_args(args), eqx.is_array_like))[0]
 
 

@@ -43,6 +43,10 @@ class TuneResult(eqx.Module):
     best: int
     gradients: int
 
+    def __repr__(self) -> str:
+        change = f"training loss {self.losses[0]:.5g} → {self.losses[self.best]:.5g}"
+        return f"TuneResult({self.rom!r}, {change}, {self.gradients} gradients)"
+
 
 def tune(
     rom: APG,
@@ -146,7 +150,7 @@ def _loss(objective: Objective, tau: Any) -> Float[Array, ""]:
 
 
 _value_and_gradient = tuned_jit(
-    eqx.filter_value_and_grad(lambda parameters, value: value(parameters)), transposes=True
+    eqx.filter_value_and_grad(lambda parameters, value: value(parameters))
 )
 
 

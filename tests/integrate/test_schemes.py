@@ -124,3 +124,11 @@ def test_adaptive_diffrax_solver():
     assert_allclose(solve(riccati, 1.0, TS, **options).ys, exact(TS), atol=1e-7)
     with pytest.raises(jaxrom.SolveError, match="max_steps"):
         solve(riccati, 1.0, TS, max_steps=3, **options)
+
+
+def test_stiff_transient_does_not_lead_to_the_other_root():
+    # y = −1 solves each step's equation too, and an extrapolation from 3 to 1 lands beyond it.
+    run = jaxrom.solve(
+        lambda t, y, _: 1e4 * (1 - y**2), 3.0, [0, 1], dt=0.1, scheme=jaxrom.ImplicitEuler()
+    )
+    assert run.ys[-1] == pytest.approx(1)

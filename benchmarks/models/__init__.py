@@ -1,0 +1,1 @@
+"""Models written as a user would write them. Each is a file that `jaxrom run` takes."""

@@ -1,0 +1,176 @@
+"""`verify`: whether a user's right-hand side has what jaxrom needs, and what to change if not."""
+
+import dataclasses
+import warnings
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import PyTree
+
+from jaxrom._convert import as_args
+from jaxrom._rhs import RightHandSide, evaluate
+from jaxrom._tangents import has_tangent
+from jaxrom._trees import as_real_vector
+from jaxrom.integrate.solve import read_initial_state
+from jaxrom.restriction import restrict
+from jaxrom.restriction.restrict import roughen
+
+_ROWS_TRIED = 8
+
+
+class Check(NamedTuple):
+    ok: bool
+    message: str
+
+
+@dataclasses.dataclass(frozen=True)
+class Verification:
+    """The outcome of each check, by name. Those that a failure made pointless are left out."""
+
+    checks: dict[str, Check]
+
+    @property
+    def ok(self) -> bool:
+        return all(check.ok for check in self.checks.values())
+
+    def __bool__(self) -> bool:
+        return self.ok
+
+    def __repr__(self) -> str:
+        marks = {True: "ok", False: "FAIL"}
+        return "\n".join(f"{marks[ok]:5}{name:9}{text}" for name, (ok, text) in self.checks.items())
+
+
+def verify(rhs: RightHandSide, y0: PyTree, args: Any = None, *, t: float = 0.0) -> Verification:
+    """Check a right-hand side near `y0`. Print the result, or read its `.ok`.
+
+    The checks are "trace" (and shape), "dtype", "finite", "pure", "jvp", "vjp" and "restrict".
+    """
+    y0, args, time = read_initial_state(y0), as_args(args), jnp.asarray(t, float)
+    start, restore = as_real_vector(y0)
+
+    def rate(x: jax.Array) -> jax.Array:
+        return as_real_vector(evaluate(rhs, time, restore(x), args))[0]
+
+    def traces() -> Check:
+        jax.eval_shape(lambda t, y: evaluate(rhs, t, y, args), time, y0)
+        return Check(True, "It traces, and keeps the state's shape.")
+
+    # Initial states often sit on a kink, such as |u| at rest, where differences prove nothing.
+    near = jnp.asarray(roughen(np.asarray(start)))
+    steps: dict[str, Callable[[], Check]] = {
+        "trace": traces,
+        "dtype": lambda: _dtype(jax.eval_shape(lambda t, y: rhs(t, y, args), time, y0), y0),
+        "finite": lambda: _finite(jax.jit(rate)(start)),
+        "pure": lambda: _pure(rate, near),
+        "jvp": lambda: _jvp(rate, start, near),
+        "vjp": lambda: _vjp(rate, near),
+        "restrict": lambda: _restricts(rhs, y0, args, t),
+    }
+    checks = {}
+    for name, step in steps.items():
+        try:
+            checks[name] = step()
+        except Exception as error:  # Whatever the user's code raises is the finding.
+            checks[name] = Check(False, f"{type(error).__name__}: {str(error).splitlines()[0]}")
+        if name in ("trace", "finite", "pure") and not checks[name].ok:
+            break
+    return Verification(checks)
+
+
+def _dtype(rate: PyTree, y0: PyTree) -> Check:
+    for found, wanted in zip(jax.tree.leaves(rate), jax.tree.leaves(y0), strict=True):
+        if found.dtype != wanted.dtype:
+            return Check(
+                False,
+                f"It returns {found.dtype} for a {wanted.dtype} state, which jaxrom casts back. "
+                "Give its constants the state's dtype.",
+            )
+    return Check(True, "It keeps the state's dtype.")
+
+
+def _finite(rate: jax.Array) -> Check:
+    if np.isfinite(rate).all():
+        return Check(True, "It is finite at y0.")
+    row = np.argmin(np.isfinite(rate))
+    return Check(False, f"Row {row} is {rate[row]} at y0. Look for a log, root or division.")
+
+
+def _pure(rate: Callable, x: jax.Array) -> Check:
+    first, second = (jax.jit(lambda x: rate(x))(x) for _ in range(2))
+    if np.array_equal(first, second, equal_nan=True):
+        return Check(True, "It gives the same result when traced again.")
+    return Check(False, "It changes from call to call. Pass random keys and counters in args.")
+
+
+def _jvp(rate: Callable, start: jax.Array, x: jax.Array) -> Check:
+    if not has_tangent(rate, x):
+        return Check(
+            False,
+            "It has no jvp, as with custom_vjp and callbacks. Give it one with jax.custom_jvp. "
+            'Until then LSPG cannot run, and APG needs tangent="finite-difference".',
+        )
+    v = (x - start) * np.random.default_rng(1).standard_normal(x.shape).astype(x.dtype)
+    linearized = jax.jit(lambda x: jax.jvp(rate, (x,), (v,)))
+    if not np.isfinite(linearized(start)[1]).all():
+        return Check(
+            False,
+            "Its jvp is NaN or inf at y0. Look for a sqrt, norm or power of zero, also in the "
+            "branch of a where that is not taken, and guard its argument.",
+        )
+    exact, eps = linearized(x)[1], float(jnp.finfo(x.dtype).eps)
+    misses = []
+    for step in 100 * eps ** (1 / 3) * np.array([10, 1, 0.1, 0.01], x.dtype):
+        difference = (linearized(x + step * v)[0] - linearized(x - step * v)[0]) / (2 * step)
+        misses.append(float(jnp.linalg.norm(difference - exact)))
+    miss = np.nanmin([*misses, np.inf]) / (float(jnp.linalg.norm(exact)) or 1)
+    if miss <= eps**0.25:
+        return Check(True, f"Its jvp matches differences to {miss:.0e}.")
+    return Check(
+        False,
+        f"Its jvp misses differences by {miss:.1g}. Look for a wrong custom_jvp, a stop_gradient, "
+        "or rounding.",
+    )
+
+
+def _vjp(rate: Callable, x: jax.Array) -> Check:
+    v, w = jnp.asarray(np.random.default_rng(2).standard_normal((2, x.size)), x.dtype)
+    try:
+        pulled = jax.jit(lambda x: jax.vjp(rate, x)[1](w)[0])(x)
+    except (TypeError, ValueError, NotImplementedError):
+        return Check(
+            False,
+            "It has no vjp, which tune and Jacobian-free LSPG need. Replace a while_loop with a "
+            "scan of fixed length, or give the function a jax.custom_jvp.",
+        )
+    if has_tangent(rate, x):
+        pushed = jax.jit(lambda x: jax.jvp(rate, (x,), (v,))[1])(x)
+    else:
+        step = 1e-2 * jnp.finfo(x.dtype).eps ** (1 / 3) * (abs(x).mean() or 1)
+        pushed = (rate(x + step * v) - rate(x - step * v)) / (2 * step)
+    miss = float(abs(w @ pushed - pulled @ v) / (jnp.linalg.norm(pushed) or 1))
+    if miss <= jnp.finfo(x.dtype).eps ** 0.25:
+        return Check(True, f"Its vjp is the transpose of its tangent, to {miss:.0e}.")
+    return Check(
+        False,
+        f"Its vjp misses its tangent's transpose by {miss:.1g}. Look for a wrong custom_vjp, or a "
+        "NaN in the branch of a where that is not taken.",
+    )
+
+
+def _restricts(rhs: RightHandSide, y0: PyTree, args: Any, t: float) -> Check:
+    starts = np.cumsum([0, *(leaf.size for leaf in jax.tree.leaves(y0))])
+    rows = np.union1d(starts[:-1], np.linspace(0, starts[-1] - 1, _ROWS_TRIED).astype(int))
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "These operations are evaluated whole")
+        part = restrict(rhs, y0, rows, args=args, t=t)
+    if part.whole_operations:
+        return Check(
+            False,
+            f"Hyper-reduction will be right but slow, as it must evaluate these whole: "
+            f"{'; '.join(part.whole_operations)}. Make them local, or restrict by hand.",
+        )
+    return Check(True, f"{rows.size} rows need {part.stencil.size} of {starts[-1]} entries.")

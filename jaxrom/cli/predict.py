@@ -1,0 +1,69 @@
+"""`jaxrom predict`: a saved model at new parameters."""
+
+import argparse
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.flatten_util import ravel_pytree
+
+from jaxrom._files import write_arrays
+from jaxrom.cli.cases import SCHEMES, find_case
+from jaxrom.cli.figures import along
+from jaxrom.hyper.outputs import restrict_output
+from jaxrom.integrate import solve
+from jaxrom.integrate.implicit import AbstractImplicitScheme
+from jaxrom.io.loading import load
+from jaxrom.problems.problem import Problem
+from jaxrom.projection import LSPG
+from jaxrom.projection.model import AbstractReducedModel
+from jaxrom.solution import Solution
+from jaxrom.tuning import Reduction
+
+
+def predict(options: argparse.Namespace) -> int:
+    case = find_case(options.problem)
+    problem = case.problem()
+    if options.out.resolve() == options.model.resolve():
+        raise ValueError(f"--out would overwrite the model {options.model}. Name another file.")
+    saved = load(options.model, problem.rhs, like=(problem.y0, _typical_args(problem)))
+    rom = getattr(saved, "rom", saved)
+    if not isinstance(rom, AbstractReducedModel):
+        raise ValueError(f"{options.model} holds a {type(saved).__name__}, not a model.")
+    dt, scheme = case.dt or problem.dt, problem.scheme
+    if isinstance(saved, Reduction):
+        dt, scheme = saved.dt, saved.scheme
+    elif isinstance(rom, LSPG) and not isinstance(scheme, AbstractImplicitScheme):
+        scheme = None
+    dt, scheme = options.dt or dt, SCHEMES.get(options.scheme, scheme)
+    args, basis = _read_args(options.args, problem), rom.basis
+    run = solve(rom, basis.encode(problem.y0), problem.ts, dt=dt, scheme=scheme, args=args)
+
+    states = basis.decode(run.ys)
+    arrays = {"ts": run.ts, "coordinates": run.ys}
+    for path, leaf in jax.tree.leaves_with_path({"ys": states}):
+        arrays[jax.tree_util.keystr(path, simple=True, separator="_")] = leaf
+    for name, output in problem.outputs.items():
+        arrays[name] = along(restrict_output(output, basis, Solution(run.ts, states, args)), run)
+    write_arrays(options.out, arrays)
+    print(f"{rom!r} at args = {args}, dt = {dt:.4g}")
+    print(f"{', '.join(arrays)} are in {options.out.resolve()}")
+    return 0
+
+
+def _typical_args(problem: Problem) -> Any:
+    return problem.args if problem.train_args is None else problem.train_args[0]
+
+
+def _read_args(numbers: list[float] | None, problem: Problem) -> Any:
+    """The numbers, laid out as the problem's `args` are."""
+    if numbers is None:
+        return _typical_args(problem) if problem.args is None else problem.args
+    typical = _typical_args(problem)
+    flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), typical))
+    if len(numbers) != flat.size or not np.isfinite(numbers).all():
+        raise ValueError(
+            f"--args needs {flat.size} finite number(s), as in {typical!r:.60}, not {numbers}."
+        )
+    return unravel(jnp.array(numbers))

@@ -1,0 +1,121 @@
+"""Which reduced models `jaxrom run` compares, and how each is built and judged."""
+
+import argparse
+import dataclasses
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom._timing import Timing, timed
+from jaxrom._trees import take
+from jaxrom.analysis import error_history, fluctuation_error, integrated_error
+from jaxrom.basis import Basis
+from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row
+from jaxrom.hyper.hyperreduce import METHODS as HYPER_METHODS
+from jaxrom.hyper.hyperreduce import hyperreduce
+from jaxrom.integrate import ImplicitEuler, solve
+from jaxrom.integrate.failure import explain
+from jaxrom.integrate.implicit import AbstractImplicitScheme
+from jaxrom.integrate.solve import choose_scheme
+from jaxrom.problems.problem import Problem
+from jaxrom.solution import Solution, spread
+from jaxrom.tuning import TuneResult, estimate_tau, tune
+from jaxrom.tuning.objective import with_tau
+
+_RUNS_TUNED_ON = 6
+
+
+@dataclasses.dataclass(frozen=True)
+class Outcome:
+    row: Row
+    rom: Any
+    solution: Solution
+    timing: Timing
+    history: Float[Array, " times"]
+    error: float
+    fluctuation: float
+    tuning: TuneResult | None
+
+    @property
+    def failure(self) -> str | None:
+        solution = self.solution
+        return None if solution.ok else explain(solution.status, solution.stats["t_reached"])
+
+    @property
+    def tau(self) -> Any:
+        return np.asarray(self.rom.tau).tolist() if hasattr(self.rom, "tau") else None
+
+
+def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> list[Row]:
+    flags = ("method", "scheme", "tau", "dt", "hyper", "tune")
+    if case.table and all(getattr(options, flag) is None for flag in flags):
+        return list(case.table)
+    for flag in ("tau", "tune"):
+        if getattr(options, flag) is not None and options.method not in (None, "apg"):
+            raise ValueError(f"--{flag} is for APG's τ; {options.method} has none. Drop it.")
+    scheme = choose_scheme(problem.rhs, SCHEMES.get(options.scheme, problem.scheme))
+    methods = [options.method] if options.method else _suitable(options, scheme)
+    if methods == ["lspg"] and not isinstance(scheme, AbstractImplicitScheme):
+        if options.scheme:
+            raise ValueError(
+                f"LSPG with {options.scheme} would be Galerkin. Take an implicit --scheme."
+            )
+        scheme = ImplicitEuler()
+    if options.hyper and options.hyper not in (allowed := HYPER_METHODS[METHODS[methods[0]]]):
+        raise ValueError(f"{methods[0]} takes --hyper {' or '.join(allowed)}, not {options.hyper}.")
+    tau, dt = case.tau if options.tau is None else options.tau, options.dt or case.dt or problem.dt
+    rows = [Row(m, scheme, dt, tau if m == "apg" else None, options.hyper) for m in methods]
+    return rows + [dataclasses.replace(rows[-1], tune=options.tune)] * bool(options.tune)
+
+
+def _suitable(options: argparse.Namespace, scheme: Any) -> list[str]:
+    if options.tau is not None or options.tune:
+        return ["apg"]
+    methods = list(METHODS)
+    if options.hyper:
+        methods = [name for name in methods if options.hyper in HYPER_METHODS[METHODS[name]]]
+    explicit = not isinstance(scheme, AbstractImplicitScheme)
+    return [name for name in methods if not (explicit and name == "lspg")] or methods
+
+
+def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:
+    settings: Any = {"dt": row.dt, "scheme": row.scheme}
+    memory = []
+    if row.method == "apg":
+        memory = [
+            estimate_tau(problem.rhs, basis, runs, **settings) if row.tau is None else row.tau
+        ]
+    rom = METHODS[row.method](problem.rhs, basis, *memory)
+    if row.hyper is None:
+        return rom
+    method: Any = row.hyper
+    return hyperreduce(rom, runs, method=method, cells=problem.cells, **settings)
+
+
+def tune_row(row: Row, rom: Any, runs: list[Solution]) -> TuneResult:
+    """A τ for each mode starts from the best scalar."""
+    data, settings = spread(runs, _RUNS_TUNED_ON), {"dt": row.dt, "scheme": row.scheme}
+    result = tune(rom, data, **settings)
+    if row.tune == "scalar":
+        return result
+    return tune(with_tau(rom, jnp.full(rom.basis.rank, result.rom.tau)), data, **settings)
+
+
+def judge(row: Row, rom: Any, full: Solution, tuning: TuneResult | None = None) -> Outcome:
+    basis, a0 = rom.basis, rom.basis.encode(take(full.ys, 0))
+    settings: Any = {"dt": row.dt, "scheme": row.scheme, "args": full.args, "throw": False}
+    reduced, timing = timed(lambda: solve(rom, a0, full.ts, **settings))
+    if timing.run < 0.5:  # A first call's set-up would hide so short a run.
+        timing = timing._replace(run=timed(lambda: solve(rom, a0, full.ts, **settings))[1].run)
+    return Outcome(
+        row,
+        rom,
+        reduced,
+        timing,
+        history=error_history(basis, reduced, full),
+        error=float(integrated_error(basis, reduced, full)),
+        fluctuation=float(fluctuation_error(basis, reduced, full)),
+        tuning=tuning,
+    )

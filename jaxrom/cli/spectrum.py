@@ -1,0 +1,41 @@
+"""`jaxrom pod`: the spectrum and the basis of snapshots in files."""
+
+import argparse
+from pathlib import Path
+
+import numpy as np
+from rich import box
+from rich.console import Console
+from rich.table import Table
+
+from jaxrom import plot
+from jaxrom.basis import pod
+from jaxrom.cli.figures import saved_figure
+from jaxrom.io.saving import save
+from jaxrom.io.snapshots import read_snapshots
+
+_ENERGY = 0.9999
+
+
+def spectrum(options: argparse.Namespace) -> int:
+    files = options.files
+    names = {"name": options.name, "time_axis": options.time_axis}
+    snapshots = read_snapshots(files[0] if len(files) == 1 else files, **names)
+    energy = options.energy or (None if options.rank else _ENERGY)
+    basis = pod(snapshots, options.rank, energy=energy, center=options.center)
+
+    values = np.asarray(basis.singular_values)
+    tails = np.append(np.cumsum((values[::-1] / values[0]) ** 2)[::-1], 0)
+    table = Table("K", "σ / σ₁", "Energy left out", box=box.SIMPLE_HEAD)
+    for rank in sorted({basis.rank, *np.geomspace(1, len(values), 12).round().astype(int)}):
+        cells = f"{values[rank - 1] / values[0]:.3e}", f"{tails[rank] / tails[0]:.3e}"
+        table.add_row(f"{rank}{' (kept)' * int(rank == basis.rank)}", *cells)
+    print(f"{len(snapshots)} snapshots: {basis!r}")
+    Console(highlight=False).print(table)
+
+    folder = options.out or Path("results") / "pod"
+    save(folder / "basis.npz", basis)
+    with saved_figure(folder / "spectrum.png") as figure:
+        plot.spectrum(basis, ax=figure.subplots())
+    print(f"basis.npz and spectrum.png are in {folder.resolve()}")
+    return 0

@@ -1,0 +1,67 @@
+"""Outputs such as a lift, computed from reduced coordinates without the whole field."""
+
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jax.flatten_util import ravel_pytree
+from jaxtyping import Array, ArrayLike, Inexact, PyTree
+
+from jaxrom._convert import warn
+from jaxrom._rhs import RightHandSide
+from jaxrom.basis import Basis
+from jaxrom.hyper.sample import Sample, make_sample
+from jaxrom.projection.mesh import Coordinates
+from jaxrom.projection.witness import Witness
+from jaxrom.restriction.restrict import checked_restriction
+from jaxrom.solution import Data, as_runs
+
+
+class RestrictedOutput(eqx.Module):
+    """`output(t, basis.decode(a), args)` as a function of `(t, a, args)`."""
+
+    sample: Sample
+    shape: tuple[int, ...] = eqx.field(static=True)
+    real: bool = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike, a: Coordinates, args: Any = None) -> Inexact[Array, "..."]:
+        value = self.sample.rate(t, self.sample.decode(a), args).reshape(self.shape)
+        return value.real if self.real else value
+
+
+def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> RestrictedOutput:
+    """An output of the full state as one of a reduced state, for `solve(rom, ..., save=)`.
+
+    It decodes only the entries that the output reads, so a lift costs as much as the wall's cells.
+
+    Args:
+        output: `output(t, y, args)`, which returns a number or a small array.
+        basis: The reduced model's basis.
+        data: Full solutions, of which one snapshot serves to trace and check the output.
+    """
+    seen, size = Witness.of(as_runs(data)), basis.layout.size
+    value = eqx.filter_eval_shape(output, seen.t, seen.y, seen.args)
+    if not isinstance(value, jax.ShapeDtypeStruct) or not 0 < value.size <= size:
+        raise ValueError(
+            f"output must return one number or array, no larger than the state, not {value}."
+        )
+    part = checked_restriction(_AsRate(output), seen.y, range(value.size), seen.args, seen.t)
+    if part.whole_operations and 2 * part.stencil.size > size:
+        warn(
+            f"This output reads {part.stencil.size} of the state's {size} entries, through "
+            f"{'; '.join(part.whole_operations)}. Its values are right, but its cost grows with N."
+        )
+    real = not jnp.issubdtype(value.dtype, jnp.complexfloating)
+    return RestrictedOutput(make_sample(basis, part, "output", 1.0), value.shape, real)
+
+
+class _AsRate(eqx.Module):
+    """An output in the first rows of a rate that is otherwise zero, so that `restrict` takes it."""
+
+    output: RightHandSide
+
+    def __call__(self, t: ArrayLike, y: PyTree, args: Any) -> PyTree:
+        flat, unravel = ravel_pytree(y)
+        value = jnp.ravel(self.output(t, y, args)).astype(flat.dtype)
+        return unravel(jnp.pad(value, (0, flat.size - value.size)))

@@ -1,0 +1,127 @@
+"""`load`: the way back from what `save` wrote."""
+
+import dataclasses
+import os
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxrom._rhs import RightHandSide
+from jaxrom._trees import construct
+from jaxrom.basis.basis import Basis, Block
+from jaxrom.basis.layout import Layout
+from jaxrom.hyper.hyperreduce import with_sample
+from jaxrom.hyper.sample import Sample, make_sample
+from jaxrom.io.archive import Json, Reader, subtrees
+from jaxrom.io.saving import MATRICES, MODELS, RECORDS
+from jaxrom.projection.witness import Witness
+from jaxrom.restriction import restrict
+
+
+def load(
+    path: str | os.PathLike[str], rhs: RightHandSide | None = None, *, like: Any = None
+) -> Any:
+    """What `save` wrote. No code from the file is ever run.
+
+    Args:
+        path: The file.
+        rhs: For a model, the right-hand side that it was built from. A tuned or hyper-reduced
+            model keeps one rate, by which another right-hand side is refused.
+        like: Your own classes and functions, if the file needs any: a τ module, a `by_hand`
+            restriction, or a state or `args` of your own class. Give one, a tuple of several, or
+            a model that holds them. Their numbers are replaced by the saved ones.
+    """
+    path, templates = Path(path).expanduser(), subtrees(like)
+    if not path.is_file():
+        raise FileNotFoundError(f"{path} is not a file. The working folder is {Path.cwd()}.")
+    for layout in [node.layout for node in templates if isinstance(node, Basis)]:
+        templates += subtrees(jax.tree.unflatten(layout.structure, [0] * len(layout.shapes)))
+    for seen in [node.witness for node in templates if type(node) in MODELS.values()]:
+        templates += subtrees(seen.args)
+    reader = Reader(path, templates)
+    try:
+        return _Decoder(reader, rhs, like).decode(reader.content)
+    except KeyError as error:
+        raise ValueError(f"{path} is damaged: it lacks {error}. Save or copy it again.") from error
+
+
+@dataclasses.dataclass
+class _Decoder:
+    reader: Reader
+    rhs: Any
+    like: Any
+
+    def decode(self, node: Json) -> Any:
+        if not isinstance(node, dict) or "kind" not in node:
+            return self.reader.value(node)
+        if node["kind"] == "Basis":
+            return self.basis(node)
+        if node["kind"] in MODELS:
+            return self.model(node)
+        return construct(RECORDS[node["kind"]], **self.fields(node["fields"]))
+
+    def fields(self, node: Json) -> dict[str, Any]:
+        return {name: self.decode(value) for name, value in node.items()}
+
+    def basis(self, node: Json) -> Basis:
+        structure = jax.tree.structure(self.decode(node["structure"]))
+        layout = Layout(structure, tuple(map(tuple, node["shapes"])), node["split"])
+        blocks = tuple(Block(**self.fields(block)) for block in node["blocks"])
+        return construct(Basis, blocks=blocks, center=self.decode(node["center"]), layout=layout)
+
+    def model(self, node: Json) -> Any:
+        if not callable(self.rhs):
+            raise TypeError(
+                f"{self.reader.path} holds a model, and files hold no code. Pass its right-hand "
+                "side too: load(path, rhs)."
+            )
+        parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
+        rom = construct(MODELS[node["kind"]], rhs=self.rhs, sample=None, witness=Witness(), **parts)
+        if node["witness"] is None:
+            return rom
+        saved = self.fields(node["witness"])
+        seen = Witness(saved["t"], saved["y"], saved["args"])
+        self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"])
+        if "tau" in saved:
+            self._require_same("tau", lambda: seen.tau(rom.tau, rom.basis), saved["tau"])
+        if node["sample"] is not None:
+            rom = with_sample(rom, self.sample(node["sample"], rom.basis, seen))
+        return rom.seen(seen)
+
+    def sample(self, node: Json, basis: Basis, seen: Witness) -> Sample:
+        saved = self.fields({name: value for name, value in node.items() if name != "by_hand"})
+        by_hand = self._by_hand(node["by_hand"], saved["stencil"])
+        part = restrict(self.rhs, seen.y, saved["rows"], args=seen.args, t=seen.t, by_hand=by_hand)
+        matrices = {name: np.asarray(saved[name]) for name in MATRICES if saved[name] is not None}
+        if "fine_modes" in matrices and not np.array_equal(saved["stencil"], part.stencil):
+            # Another version may find another stencil. The rows ignore what only one of them has.
+            _, old, new = np.intersect1d(saved["stencil"], part.stencil, return_indices=True)
+            given = matrices["fine_modes"]
+            matrices["fine_modes"] = np.zeros((len(given), len(part.stencil)), given.dtype)
+            matrices["fine_modes"][:, new] = given[:, old]
+        return make_sample(basis, part, saved["method"], saved["condition"], **matrices)
+
+    def _by_hand(self, node: Json, stencil: Any) -> Any:
+        if node is None:
+            return None
+        given = self.like if isinstance(self.like, tuple) else (self.like,)
+        makers = [item for item in given if hasattr(item, "__name__")]
+        if makers and not self.reader.has_template(node):
+            return makers[-1]  # The function of the rows that `hyperreduce` took.
+        return lambda rows: (stencil, self.reader.value(node))
+
+    def _require_same(self, name: str, compute: Any, saved: Any) -> None:
+        refusal = f"{self.reader.path} was saved with another {name}"
+        remedy = "Pass the one that it was built with, or build the model again."
+        try:
+            found = np.asarray(compute())
+        except (TypeError, ValueError, LookupError) as error:
+            raise ValueError(f"{refusal}: this one fails ({error!s:.100}). {remedy}") from error
+        precision = max(np.finfo(found.dtype).eps, np.finfo(saved.dtype).eps)
+        size = np.abs(np.nan_to_num(saved)).max()
+        if found.shape != saved.shape or not np.allclose(
+            found, saved, rtol=0, atol=10 * np.sqrt(precision) * size, equal_nan=True
+        ):
+            raise ValueError(f"{refusal}: the stored rate no longer matches. {remedy}")

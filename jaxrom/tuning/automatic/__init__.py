@@ -1,0 +1,1 @@
+"""`reduce`: rank, rows, τ and step from a tolerance."""

@@ -1,0 +1,65 @@
+"""What can be checked with no GPU: that programs lower for one, and work in single precision."""
+
+import functools
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxrom
+from tests.models import EXPLICIT, IMPLICIT, TS, Y0, burgers, burgers_run
+
+
+@functools.cache
+def models(single=False):
+    with jax.enable_x64(not single):
+        run = burgers_run()
+        run = jaxrom.Solution(np.asarray(run.ts), np.float32(run.ys), 0.1) if single else run
+        basis = jaxrom.pod(run, rank=5)
+        whole = {"Galerkin": jaxrom.Galerkin(burgers, basis), "LSPG": jaxrom.LSPG(burgers, basis)}
+        whole["APG"] = jaxrom.APG(burgers, basis, 0.01)
+        fast = {f"fast {x}": jaxrom.hyperreduce(rom, run, rank=9) for x, rom in whole.items()}
+        return {"full": burgers} | whole | fast
+
+
+def final_state(model, scheme, viscosity):
+    y0 = Y0.astype(viscosity.dtype)
+    y0 = y0 if model is burgers else model.basis.encode(y0)
+    return jaxrom.solve(model, y0, TS, dt=0.05, scheme=scheme, args=viscosity, throw=False).ys[-1]
+
+
+NAMES = ["full", "Galerkin", "APG", "LSPG", "fast Galerkin", "fast APG", "fast LSPG"]
+SCHEMES = [kind() for kind in EXPLICIT + IMPLICIT]
+PAIRS = [(name, scheme) for name in NAMES for scheme in SCHEMES[3 * ("LSPG" in name) :]]
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [*PAIRS, ("APG", diffrax.Tsit5())],
+    ids=lambda x: x if isinstance(x, str) else type(x).__name__,
+)
+def test_value_and_gradient_lower_for_cuda_with_no_host_callback(name, scheme):
+    arrays, rest = eqx.partition(models()[name], eqx.is_array)
+
+    def loss(arrays, viscosity):
+        return jnp.sum(final_state(eqx.combine(arrays, rest), scheme, viscosity) ** 2)
+
+    function = jax.jit(jax.value_and_grad(loss, argnums=(0, 1)))
+    program = jax.export.export(function, platforms=["cuda"])(arrays, jnp.array(0.1)).mlir_module()
+    assert "stablehlo.while" in program
+    assert not any(word in program for word in ("callback", "lapack", "outfeed", "stablehlo.send"))
+
+
+@pytest.mark.parametrize(
+    ("name", "scheme"),
+    [("full", jaxrom.BDF2()), ("LSPG", None), ("fast APG", None), ("fast LSPG", None)],
+)
+def test_single_precision(name, scheme):
+    double = final_state(models()[name], scheme, jnp.array(0.1))
+    with jax.enable_x64(False):
+        single = final_state(models(single=True)[name], scheme, jnp.array(0.1))
+    assert single.dtype == np.float32
+    np.testing.assert_allclose(single, double, atol=1e-3)

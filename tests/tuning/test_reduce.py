@@ -1,0 +1,80 @@
+import functools
+
+import numpy as np
+import pytest
+
+import jaxrom
+from benchmarks.models import wall
+from jaxrom.analysis import fluctuation_error
+from tests.models import Y0, burgers, burgers_run
+
+reduce = functools.partial(jaxrom.reduce, progress=False)
+RUNS = [burgers_run(viscosity) for viscosity in (0.2, 0.1, 0.15)]
+
+
+def error(best, full):
+    reduced = best.solve(full.ys[0], full.ts, args=full.args)
+    return float(fluctuation_error(best.rom.basis, reduced, full))
+
+
+def test_reported_error_is_that_of_the_inner_run_which_was_not_fitted():
+    best = reduce(burgers, RUNS, tol=1e-2)
+    assert best.ok and "trajectory 2" in repr(best) and "SSPRK3 at dt = 0.005" in repr(best)
+    assert best.error == pytest.approx(error(best, RUNS[2]), rel=1e-6)
+    assert 1e-3 < error(best, burgers_run(0.12)) < 1e-2
+    np.testing.assert_allclose(best.rom.basis.center, np.mean([r.ys for r in RUNS[:2]], (0, 1)))
+
+
+def test_one_run_from_a_file_is_judged_on_held_out_times_with_fixed_choices():
+    data = jaxrom.Solution(RUNS[1].ts, RUNS[1].ys, 0.1)
+    choices = {"rank": 7, "tau": 0.002, "dt": 0.025, "scheme": jaxrom.SSPRK3()}
+    best = reduce(burgers, data, rows=np.arange(20), **choices)
+    assert (best.rom.basis.rank, best.rom.tau, best.dt, best.scheme) == tuple(choices.values())
+    assert best.rom.sample.rows.size == 20 and best.ok and best.speedup > 0
+    assert "8 held-out times" in best.judged_on and "estimated" in best.baseline
+
+
+def test_stiff_problem_gets_an_implicit_scheme():
+    runs = [wall.problem.solve(args=heating) for heating in (0.5, 1.0, 2.0)]
+    best = reduce(wall.rhs, runs, rank=10)
+    assert best.scheme == jaxrom.BDF2() and error(best, wall.problem.solve(args=1.4)) < 1e-2
+
+
+def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
+    options = {"rank": 2, "rows": np.arange(24), "dt": 0.025, "scheme": jaxrom.RK4()}
+    with pytest.warns(UserWarning, match="NOT met"):
+        best = reduce(burgers, RUNS, projection=jaxrom.APG, **options)
+        others = [reduce(burgers, RUNS, tau=f * best.rom.tau, **options) for f in (0.5, 2)]
+    print(best, others)
+    assert all(best.training_error < other.training_error for other in others)
+
+
+@pytest.mark.parametrize(
+    ("cause", "choices"),
+    [
+        ("basis", {"rank": 2, "rows": np.arange(24)}),
+        ("step", {"dt": 0.1, "scheme": jaxrom.Euler(), "rank": 9, "rows": np.arange(24)}),
+        ("sampling", {"rank": 9, "rows": np.arange(9)}),
+        ("closure", {"rank": 9, "rows": np.arange(24), "rhs": lambda t, y, v: burgers(t, y, 0)}),
+    ],
+)
+def test_a_miss_names_its_cause(cause, choices):
+    options = {"rhs": burgers, "scheme": jaxrom.RK4(), "projection": jaxrom.Galerkin} | choices
+    with pytest.warns(UserWarning, match=rf"NOT met \({cause}\)"):
+        best = reduce(data=RUNS, **options)
+    assert not best.ok and best.cause == cause and "NOT met" in repr(best)
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"tol": 5}, "tol must be"),
+        ({"projection": "apg"}, "projection must be"),
+        ({"projection": jaxrom.LSPG, "tau": 1}, "LSPG has none"),
+        ({"data": burgers_run(saves=3)}, "at least 5 times"),
+        ({"data": [*RUNS, jaxrom.Solution(range(6), [Y0] * 6, 0.1)]}, "constant in time"),
+    ],
+)
+def test_mistakes(options, message):
+    with pytest.raises(ValueError, match=message):
+        reduce(burgers, **({"data": RUNS} | options))
