@@ -25,7 +25,12 @@ def developed_state(preset: str, reynolds: float) -> jax.Array:
     if problem.rhs.mesh == states.MESH and reynolds in states.REYNOLDS_NUMBERS:
         return problem.y0
     label = f"{preset}, Re = {reynolds:g}, settling"
-    return cached_solve(problem, ts=[0.0, SETTLING_TIME], progress=label).ys[-1]
+    state = cached_solve(problem, ts=[0.0, SETTLING_TIME], progress=label).ys[-1]
+    if reynolds == 100:
+        # Models are judged on it beyond their snapshots, so its far wake must be periodic too,
+        # and the stream takes 300 time units to reach the outer boundary.
+        state = cached_solve(problem, y0=state, progress=label).ys[-1]
+    return state
 
 
 def trajectory(preset: str, reynolds: float, until: float | None = None) -> jaxrom.Solution:

@@ -1,5 +1,6 @@
 """Cylinder, Re = 100: hyper-reduced models' error against wall time."""
 
+import dataclasses
 import time
 from typing import Any
 
@@ -22,11 +23,14 @@ METHODS = {
 }
 
 
-def stable_run(fast: Any, scheme: Any, dt: float, full: jaxrom.Solution) -> tuple[float, dict]:
-    """At the paper's step, halved until the run stays near the data."""
-    while not (run := case.run(fast, scheme, dt, full))["error"] < 1 and dt > 0.1:
-        dt /= 2
-    return dt, run
+def stable_run(fast: Any, scheme: Any, dt: float, full: jaxrom.Solution) -> dict[str, Any]:
+    """The paper's step and τ, or the first of these fractions of them that stays near the data."""
+    for step, memory in ((1, 1), (2, 1), (1, 3), (2, 3), (2, 10), (4, 10)):
+        tau = float(getattr(fast, "tau", 0)) / memory
+        rom = dataclasses.replace(fast, tau=tau) if tau else fast
+        if (run := case.run(rom, scheme, dt / step, full))["error"] < 1:
+            break
+    return run | {"dt": dt / step, "tau": tau}
 
 
 def measure(preset: str) -> Results:
@@ -40,16 +44,17 @@ def measure(preset: str) -> Results:
             options = {"cells": case.problem(preset).cells, "dt": paper_dt, "scheme": scheme}
             fast = jaxrom.hyperreduce(rom, runs, method=method, rank=modes, **options)
             offline = time.perf_counter() - started
-            dt, run = stable_run(fast, scheme, paper_dt, full)
+            run = stable_run(fast, scheme, paper_dt, full)
             speedup = float(full.stats["best_run_seconds"]) / run["seconds"]
             cells = fast.sample.rows.size // 36
-            rows.append([name, rank, cells, dt, run["error"], run["seconds"], speedup, offline])
+            figures = [run[key] for key in ("dt", "error", "seconds")]
+            rows.append([name, rank, cells, *figures, speedup, offline, run["tau"]])
     return {"rows": rows}
 
 
 def show(results: Results, figure: Figure) -> None:
     rows = results["rows"]
-    headers = ["Model", "K", "Cells", "Δt", "Error", "Seconds", "Speed-up", "Offline s"]
+    headers = ["Model", "K", "Cells", "Δt", "Error", "Seconds", "Speed-up", "Offline s", "τ"]
     print_table("Cylinder, Re = 100, hyper-reduced", headers, rows)
     table = {name: np.array([row[1:] for row in rows if row[0] == name]).T for name in METHODS}
     ax = plot.error_sweep({name: (c[4], c[3]) for name, c in table.items()}, ax=figure.subplots())

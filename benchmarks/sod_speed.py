@@ -11,7 +11,7 @@ import numpy as np
 import jaxrom
 from benchmarks import sod_baselines as baseline
 from benchmarks import sod_setup as sod
-from benchmarks.timing import print_table, race
+from benchmarks.timing import Target, parse_arguments, print_table, print_targets, race
 
 EVERY = 20
 # The baseline's differenced Jacobian cannot meet jaxrom's default of 1e-8, so both sides use this.
@@ -27,7 +27,7 @@ class ProductsOnly(eqx.Module):
         return -self.basis.project(self.basis.decode(a))
 
 
-def main() -> None:
+def measure() -> list[Target]:
     full, basis, rhs = sod.full(EVERY), sod.basis(), sod.PROBLEM.rhs
     jax.clear_caches()  # So that the full model's compile time is measured too.
     y0, a0 = np.asarray(full.ys[0]), np.asarray(basis.encode(full.ys[0]))
@@ -65,23 +65,24 @@ def main() -> None:
         rounds=2,
     )
 
-    rows = []
-    for name, target in {"FOM": 8, "Galerkin": 7, "APG": 6, "LSPG": 15}.items():
-        fast, slow = results[name], results[f"{name} baseline"]
-        times = [fast.seconds, fast.compile_seconds, slow.seconds, slow.seconds / fast.seconds]
-        rows.append([name, *times, target, error(fast.value), error(slow.value)])
-    headers = ["Work", "jaxrom s", "Compile s", "Baseline s", "Ratio", "Target"]
-    print_table("Sod, K = 150", [*headers, "Error", "Baseline's error"], rows)
-
+    goals = {"FOM": 8, "Galerkin": 7, "APG": 6, "LSPG": 15}
+    rows = [[x, error(results[x].value), error(results[f"{x} baseline"].value)] for x in goals]
+    print_table("Sod, K = 150", ["Work", "Error", "Baseline's error"], rows)
     galerkin, apg, products = (results[name].seconds for name in ("Galerkin", "APG", "products"))
     traffic = 2 * 6000 * sum(block.modes.nbytes for block in basis.blocks)
-    print(f"APG over Galerkin: {apg / galerkin:.2f} (target: 2.2 or less)")
     print(
         f"Galerkin's products with the basis alone take {products:.3f} s "
         f"({traffic / products / 1e9:.0f} GB/s), which caps its ratio at "
         f"{results['Galerkin baseline'].seconds / products:.1f}; APG has twice as many."
     )
+    return [
+        Target.speedup(
+            f"Sod {name} over NumPy", results[f"{name} baseline"].seconds, results[name], goal
+        )
+        for name, goal in goals.items()
+    ] + [Target("Sod APG over Galerkin", apg / galerkin, 2.2, "", at_most=True)]
 
 
 if __name__ == "__main__":
-    main()
+    parse_arguments()
+    print_targets(measure())

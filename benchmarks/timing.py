@@ -2,10 +2,13 @@
 
 import argparse
 import dataclasses
+import multiprocessing
 import os
 import sys
 from collections.abc import Callable, Mapping
-from typing import Any
+from concurrent.futures import ProcessPoolExecutor
+from pathlib import Path
+from typing import Any, NamedTuple
 
 import jax
 from rich import box
@@ -20,6 +23,19 @@ class Result:
     value: Any
     seconds: float
     compile_seconds: float
+
+
+class Target(NamedTuple):
+    work: str
+    reached: float
+    goal: float
+    note: str
+    at_most: bool = False
+
+    @classmethod
+    def speedup(cls, work: str, baseline: float, ours: Result, goal: float) -> "Target":
+        note = f"{ours.seconds:.3g} s against {baseline:.3g}, compile {ours.compile_seconds:.1f} s"
+        return cls(work, baseline / ours.seconds, goal, note)
 
 
 def parse_arguments(parser: argparse.ArgumentParser | None = None) -> argparse.Namespace:
@@ -46,6 +62,27 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
         for name, work in contenders.items():
             results[name].seconds = min(results[name].seconds, timed(work)[1].run)
     return results
+
+
+def in_own_process(work: Callable[[], Any]) -> tuple[Any, float]:
+    """The result, and the most gigabytes that a new process held to get it. Linux only."""
+    with ProcessPoolExecutor(1, multiprocessing.get_context("spawn")) as pool:
+        return pool.submit(_with_peak_memory, work).result()
+
+
+def _with_peak_memory(work: Callable[[], Any]) -> tuple[Any, float]:
+    value = work()
+    # `getrusage` would count what the parent held when it started this process.
+    kilobytes = Path("/proc/self/status").read_text().split("VmHWM:")[1].split()[0]
+    return value, int(kilobytes) * 1024 / 1e9
+
+
+def print_targets(targets: list[Target]) -> None:
+    def row(work: str, reached: float, goal: float, note: str, at_most: bool) -> list[Any]:
+        met = reached <= goal if at_most else reached >= goal
+        return [work, reached, f"{'≤' if at_most else '≥'} {goal:g}", "yes" if met else "NO", note]
+
+    print_table("", ["Work", "Reached", "Target", "Met", "Notes"], [row(*x) for x in targets])
 
 
 def print_table(title: str, headers: list[str], rows: list[list[Any]]) -> None:

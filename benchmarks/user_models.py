@@ -1,15 +1,14 @@
 """`reduce(tol=1e-2)` with no other setting on three models, judged at a parameter it never saw."""
 
-import argparse
 import importlib
 
 import jaxrom
-from benchmarks.timing import parse_arguments, print_table, race
+from benchmarks.timing import Target, parse_arguments, print_targets, race
 
 MODELS = ("brusselator", "plume", "wall")
 
 
-def measure(name: str) -> list:
+def judge(name: str) -> list[Target]:
     problem = importlib.import_module(f"benchmarks.models.{name}").problem
     best = jaxrom.reduce(problem.rhs, [problem.solve(args=x) for x in problem.train_args], tol=1e-2)
     print(best)
@@ -23,18 +22,18 @@ def measure(name: str) -> list:
         rounds=3,
     ).values()
     error = jaxrom.analysis.fluctuation_error(basis, reduced.value, full.value)
-    model = f"{type(best.rom).__name__}, {type(best.scheme).__name__}"
-    sizes = [str(basis.layout.size), basis.rank, best.rom.sample.rows.size]
-    return [name, model, *sizes, error, full.seconds / reduced.seconds, best.offline_seconds]
+    note = f"N = {basis.layout.size}, K = {basis.rank}, offline {best.offline_seconds:.0f} s"
+    goal = 1 if name == "wall" else 100  # It is there for its stiffness, and is tiny.
+    return [
+        Target(f"reduce, {name}: error", float(error), 1e-2, note, at_most=True),
+        Target.speedup(f"reduce, {name}: speed-up", full.seconds, reduced, goal),
+    ]
 
 
-def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", choices=MODELS, nargs="+", default=MODELS)
-    rows = [measure(name) for name in parse_arguments(parser).models]
-    headers = ["Problem", "Model", "N", "K", "Rows", "Error", "Speed-up", "Offline s"]
-    print_table("At the test parameter", headers, rows)
+def measure() -> list[Target]:
+    return [target for name in MODELS for target in judge(name)]
 
 
 if __name__ == "__main__":
-    main()
+    parse_arguments()
+    print_targets(measure())

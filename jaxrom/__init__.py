@@ -1,5 +1,7 @@
 """Differentiable reduced-order modelling in JAX."""
 
+import importlib
+
 from jaxrom import analysis, hyper, problems, tuning
 from jaxrom.analysis.verify import verify
 from jaxrom.basis import Basis, pod
@@ -60,3 +62,9 @@ __all__ = [
     "tuning",
     "verify",
 ]
+
+
+def __getattr__(name: str) -> object:
+    if name == "plot":  # On first use, since matplotlib is slow to import.
+        return importlib.import_module("jaxrom.plot")
+    raise AttributeError(f"module 'jaxrom' has no attribute {name!r}")

@@ -7,6 +7,8 @@ from pathlib import Path
 
 import pytest
 
+import jaxrom
+
 ROOT = Path(__file__).parents[1]
 SAMPLES = {
     page.name: samples
@@ -30,3 +32,10 @@ def test_importing_changes_no_global_setting():
         "assert not jax.config.jax_enable_x64 and os.environ.get('XLA_FLAGS') == flags"
     )
     subprocess.run([sys.executable, "-c", program], check=True)
+
+
+def test_reference_lists_every_public_name():
+    listed = re.findall(r"::: jaxrom\.(?:\w+\.)*(\w+)", (ROOT / "docs" / "api.md").read_text())
+    parts = ["analysis", "hyper", "problems", "tuning"]
+    public = {name for part in parts for name in getattr(jaxrom, part).__all__}
+    assert public | set(jaxrom.__all__) <= {*listed, *parts}

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping
 from typing import Any
 
+import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import PyTree
@@ -34,7 +35,7 @@ def vorticity(figure: Figure | SubFigure, problem: Problem, states: Mapping[str,
     flow: Any = problem.rhs
     x, y = (_unrolled(values) for values in flow.mesh.coordinates())
     for ax, (label, state) in zip(_row(figure, len(states)), states.items(), strict=True):
-        field = _unrolled(jax.jit(flow.vorticity)(state))
+        field = _unrolled(eqx.filter_jit(flow.vorticity)(state))
         ax.pcolormesh(x, y, field, shading="gouraud", cmap="RdBu_r", vmin=-0.2, vmax=0.2)
         ax.fill(x[0], y[0], "0.3")
         ax.set(xlim=(-3, 22), ylim=(-7, 7), aspect="equal", xticks=[], yticks=[])

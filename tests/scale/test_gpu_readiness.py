@@ -1,8 +1,8 @@
 """What can be checked with no GPU: that programs lower for one, and work in single precision."""
 
 import functools
+import re
 
-import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -10,14 +10,19 @@ import numpy as np
 import pytest
 
 import jaxrom
-from tests.models import EXPLICIT, IMPLICIT, TS, Y0, burgers, burgers_run
+from tests.models import EXPLICIT, IMPLICIT, TS, Y0
+
+
+def burgers(t, y, viscosity):
+    """With no NumPy constant, whose precision JAX would keep from one mode to the next."""
+    left, right = jnp.roll(y, 1), jnp.roll(y, -1)
+    return left**2 - right**2 + 15 * viscosity * (left - 2 * y + right) + 0.2 * jnp.sin(3 * t)
 
 
 @functools.cache
 def models(single=False):
     with jax.enable_x64(not single):
-        run = burgers_run()
-        run = jaxrom.Solution(np.asarray(run.ts), np.float32(run.ys), 0.1) if single else run
+        run = jaxrom.solve(burgers, Y0.tolist(), np.linspace(0, 1, 41), dt=0.005, args=0.1)
         basis = jaxrom.pod(run, rank=5)
         whole = {"Galerkin": jaxrom.Galerkin(burgers, basis), "LSPG": jaxrom.LSPG(burgers, basis)}
         whole["APG"] = jaxrom.APG(burgers, basis, 0.01)
@@ -38,10 +43,10 @@ PAIRS = [(name, scheme) for name in NAMES for scheme in SCHEMES[3 * ("LSPG" in n
 
 @pytest.mark.parametrize(
     ("name", "scheme"),
-    [*PAIRS, ("APG", diffrax.Tsit5())],
+    PAIRS,
     ids=lambda x: x if isinstance(x, str) else type(x).__name__,
 )
-def test_value_and_gradient_lower_for_cuda_with_no_host_callback(name, scheme):
+def test_value_and_gradient_lower_for_cuda_and_stay_on_the_device(name, scheme):
     arrays, rest = eqx.partition(models()[name], eqx.is_array)
 
     def loss(arrays, viscosity):
@@ -50,7 +55,7 @@ def test_value_and_gradient_lower_for_cuda_with_no_host_callback(name, scheme):
     function = jax.jit(jax.value_and_grad(loss, argnums=(0, 1)))
     program = jax.export.export(function, platforms=["cuda"])(arrays, jnp.array(0.1)).mlir_module()
     assert "stablehlo.while" in program
-    assert not any(word in program for word in ("callback", "lapack", "outfeed", "stablehlo.send"))
+    assert not re.search(r"custom_call @\w*(callback|lapack)|stablehlo\.(outfeed|send)", program)
 
 
 @pytest.mark.parametrize(

@@ -45,7 +45,6 @@ def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
     with pytest.warns(UserWarning, match="NOT met"):
         best = reduce(burgers, RUNS, projection=jaxrom.APG, **options)
         others = [reduce(burgers, RUNS, tau=f * best.rom.tau, **options) for f in (0.5, 2)]
-    print(best, others)
     assert all(best.training_error < other.training_error for other in others)
 
 
