@@ -6,7 +6,8 @@ DOCS_INSTALLED := .venv/docs-installed
 .PHONY: demo test lint format benchmarks docs notebooks
 
 demo: $(INSTALLED)
-	$(BIN)/jaxrom run cylinder --rank 24 --dt 1 --hyper gappy --tune scalar --out results/demo
+	$(BIN)/jaxrom run benchmarks/models/brusselator.py --out results/demo \
+		--rank 16 --scheme rk4 --dt 0.05 --hyper gappy --tune per-mode
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2

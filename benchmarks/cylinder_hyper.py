@@ -37,8 +37,8 @@ def measure(preset: str) -> Results:
     full, runs, rows = case.reference(preset), case.training_runs(preset), []
     for rank, modes, paper_dt in SIZES:
         for name, (kind, method) in METHODS.items():
-            if preset == "paper" and kind is jaxrom.LSPG and rank > 42:
-                continue  # GNAT would have to run its parent on the whole mesh for many minutes.
+            if preset == "paper" and rank > {"collocation": 42, "gnat": 11}.get(method, rank):
+                continue  # Each would take many minutes.
             scheme = case.IMPLICIT if kind is jaxrom.LSPG else case.EXPLICIT
             rom, started = case.model(kind, preset, rank), time.perf_counter()
             options = {"cells": case.problem(preset).cells, "dt": paper_dt, "scheme": scheme}

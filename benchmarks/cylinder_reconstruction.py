@@ -18,8 +18,9 @@ def measure(preset: str) -> Results:
     results["rows"] = []
     for rank in case.TAUS:
         for name, (kind, scheme) in case.MODELS.items():
-            if preset == "paper" and scheme is case.IMPLICIT and rank > 11 and kind != jaxrom.LSPG:
-                continue  # They take minutes each, and on the small mesh match the explicit runs.
+            largest = 42 if kind is jaxrom.LSPG else 11
+            if preset == "paper" and scheme is case.IMPLICIT and rank > largest:
+                continue  # Each would take many minutes.
             rom = case.model(kind, preset, rank)
             run = case.run(rom, scheme, case.DT, full)
             results["rows"].append([name, rank, run["error"], run["seconds"], run["compile"]])

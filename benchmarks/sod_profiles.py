@@ -42,7 +42,7 @@ def show(results: Results, figure: Figure) -> None:
         ax.set(title=f"t = {TIMES[index]:g}", ylabel="density")
     plot.error_histories(results["errors"], ax=errors).set_ylabel("‖a − encode(u)‖")
     plot.spectrum(sod.basis(), labels=("density", "momentum", "energy"), ax=spectrum)
-    spectrum.set(xlim=(0, 300), ylim=(1e-8, 2))
+    spectrum.set(xlim=(0, 300), ylim=(1e-5, 2))
 
 
 if __name__ == "__main__":

@@ -44,8 +44,8 @@ class Row:
 
     @property
     def name(self) -> str:
-        tuned = self.tune and f"tuned {self.tune}"
-        return ", ".join(filter(None, (METHODS[self.method].__name__, self.hyper, tuned)))
+        words = self.tune and "tuned", self.hyper, METHODS[self.method].__name__
+        return " ".join(filter(None, words))
 
     @property
     def label(self) -> str:

@@ -66,8 +66,8 @@ def print_table(summary: Summary) -> None:
     if any(each.row.method == "lspg" and summary.published(each) for each in summary.outcomes):
         console.print("Converged LSPG solves differ from the paper's; the cause is not known.")
     for outcome in summary.outcomes:
-        if outcome.rom.sample is not None:
-            console.print(f"{outcome.row.name}: {outcome.rom.sample!r}")
+        if outcome.rom.sample is not None and outcome.tuning is None:
+            console.print(f"{outcome.row.name}: {outcome.rom.sample!r}", soft_wrap=True)
         if outcome.failure:
             console.print(f"{outcome.row.label}: {outcome.failure}")
 
