@@ -26,11 +26,12 @@ def lift_figures(solution: jaxrom.Solution, basis: Any = None) -> tuple[float, f
 
 def measure() -> Results:
     fulls = [cached_solve(case.problem("small"), args=reynolds) for reynolds in REYNOLDS]
+    # τ is fitted to the first half of the runs at Re = 100, 200 and 300.
+    fitted = [jaxrom.Solution(run.ts[:201], run.ys[:201], run.args) for run in fulls[::2]]
     results: Results = {}
     for rank in (42, 86):
         apg = case.model(jaxrom.APG, "small", rank)
-        # τ is fitted to the runs from this start at Re = 100, 200 and 300.
-        tuned = jaxrom.tune(apg, fulls[::2], dt=case.DT, steps=4).rom
+        tuned = jaxrom.tune(apg, fitted, dt=case.DT, steps=3).rom
         models = {
             "Galerkin": (case.model(jaxrom.Galerkin, "small", rank), case.EXPLICIT),
             f"APG, τ = {apg.tau:g}": (apg, case.EXPLICIT),

@@ -22,7 +22,9 @@ def mass_matrix(basis: Basis) -> scipy.sparse.csc_array:
         weights = np.ones(len(own)) if block.weights is None else to_host(block.weights)
         parts.append(scipy.sparse.diags_array(weights) if weights.ndim == 1 else weights)
     order = np.argsort(np.concatenate(rows))
-    mass = scipy.sparse.csc_array(scipy.sparse.block_diag(parts))[order][:, order]
+    mass = scipy.sparse.csc_array(
+        scipy.sparse.block_diag(list(map(scipy.sparse.coo_array, parts)))
+    )[order][:, order]
     return mass.astype(np.result_type(mass.dtype, float))
 
 

@@ -106,7 +106,10 @@ def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node]:
 
 def _scan(builder: _Builder, inputs: list[Node], params: Any) -> list[Node] | None:
     body, length = jaxpr_as_fun(params["jaxpr"]), params["length"]
-    fixed, carried = params["num_consts"], params["num_carry"]
+    if "ft_in" in params:  # As later versions of JAX have it.
+        fixed, carried, _ = map(len, params["ft_in"].unpack())
+    else:
+        fixed, carried = params["num_consts"], params["num_carry"]
     if carried == 0:  # `lax.map`, of any length.
         axes = (None,) * fixed + (0,) * (len(inputs) - fixed)
         return builder.call(jax.vmap(body, axes, axis_size=length), inputs)

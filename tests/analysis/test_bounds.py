@@ -36,7 +36,9 @@ def test_the_bound_lies_above_the_error_and_is_not_vacuous(method, seed, symmetr
     errors, kappa = run(rom, full)[1], np.linalg.norm(matrix, 2) + 0.5
     bound = analysis.error_bound(rom, full, lipschitz=kappa)
     assert (errors <= bound.values + 1e-12).all()
-    assert (bound.values[1:21] < 2.5 * errors[1:21]).all() and bound.values[-1] < 30 * errors[-1]
+    if in_span:  # An error that is there from the start decays, which κ cannot know.
+        assert (bound.values[1:21] < 2.5 * errors[1:21]).all()
+        assert bound.values[-1] < 30 * errors[-1]
     assert bound.is_estimate == (method == "apg")
 
 
