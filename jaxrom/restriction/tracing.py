@@ -1,6 +1,7 @@
 """Tracing a function to a `Graph`: calls are inlined, and short loops and branches unrolled."""
 
 import dataclasses
+import functools
 import os
 from collections.abc import Callable, Sequence
 from typing import Any
@@ -73,6 +74,10 @@ class _Builder:
             # JAX caches its own functions' traces, whose lines are then those of the first caller.
             origin = getattr(body, "jaxpr", body).debug_info.func_filename or _JAX
             return (inside if origin.startswith(_JAX) else self).inline(body, inputs)
+        if name == "call_hi_primitive" and not any(map(_is_inexact, equation.outvars)):
+            # Later versions of JAX wrap `searchsorted` so. With no derivative, nothing is lost.
+            lower = functools.partial(equation.primitive.to_lojax, **params)  # type: ignore[attr-defined, unused-ignore]
+            return inside.call(lower, inputs)
         if name in _EXPANSIONS:
             before = len(self.operations)
             builder = inside if name.endswith("dot_general") else self
@@ -81,6 +86,10 @@ class _Builder:
             del self.operations[before:]
         self.operations.append(Operation(equation, inputs, source, self.depth))
         return self.operations[-1].outputs
+
+
+def _is_inexact(variable: Any) -> bool:
+    return bool(jnp.issubdtype(variable.aval.dtype, jnp.inexact))
 
 
 def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node]:

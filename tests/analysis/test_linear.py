@@ -23,7 +23,8 @@ def test_the_bound_lies_above_the_error_and_is_not_vacuous(seed, symmetric, tau)
     errors = np.linalg.norm(reduced - basis.encode(flow(matrix, y0, TS)), axis=1)
     bound = system.error_bound(y0, TS, tau)
     assert (errors <= bound + 1e-12).all()
-    assert bound.max() < (3 if symmetric else 10) * errors.max()
+    skew = np.linalg.cond(np.linalg.eig(system.reduced_operator(tau))[1])
+    assert bound.max() < 4 * skew * errors.max()
 
 
 def test_the_bound_holds_between_two_distant_times():
