@@ -15,6 +15,8 @@ from jaxrom import plot
 
 # K, with the paper's r and its step for SSP-RK3.
 SIZES = ((11, 103, 4.0), (42, 103, 2.0), (86, 268, 1.0))
+# On a sample, forming the Jacobian is cheap.
+DENSE = jaxrom.CrankNicolson(solver="dense", rtol=case.IMPLICIT.rtol)
 METHODS = {
     "gappy Galerkin": (jaxrom.Galerkin, "gappy"),
     "gappy APG": (jaxrom.APG, "gappy"),
@@ -39,9 +41,9 @@ def measure(preset: str) -> Results:
         for name, (kind, method) in METHODS.items():
             if preset == "paper" and rank > {"collocation": 42, "gnat": 11}.get(method, rank):
                 continue  # Each would take many minutes.
-            scheme = case.IMPLICIT if kind is jaxrom.LSPG else case.EXPLICIT
+            scheme = DENSE if kind is jaxrom.LSPG else case.EXPLICIT
             rom, started = case.model(kind, preset, rank), time.perf_counter()
-            options = {"cells": case.problem(preset).cells, "dt": paper_dt, "scheme": scheme}
+            options = {"cells": case.problem(preset).cells, "dt": paper_dt, "scheme": case.IMPLICIT}
             fast = jaxrom.hyperreduce(rom, runs, method=method, rank=modes, **options)
             offline = time.perf_counter() - started
             run = stable_run(fast, scheme, paper_dt, full)
