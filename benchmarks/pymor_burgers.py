@@ -39,7 +39,7 @@ def pymor_models() -> tuple[Any, Any, Any]:
         samples,
         alg="deim",
         max_interpolation_dofs=ROWS,
-        pod_options={"rtol": 0},
+        rtol=0,
     )
     snapshots = full.solution_space.empty()
     for mu in samples:

@@ -12,6 +12,7 @@ import numpy as np
 import jaxrom
 from benchmarks.timing import Target, in_own_process, parse_arguments, print_targets, race
 from jaxrom._compile import tuned_jit
+from jaxrom._trees import take
 from jaxrom.problems import shock_tube
 
 REPEATS = 20_000
@@ -38,10 +39,12 @@ def against_hand_written() -> Target:
     def by_hand(_: np.ndarray) -> tuple[np.ndarray, Callable]:
         def rate(t: Any, state: jax.Array, args: Any) -> jax.Array:
             """The stencil repeats shared cells, so that this needs no gather at all."""
-            left, own, right = map(shock_tube._gas, state.reshape(3, 3, -1))
-            return 1000 * (shock_tube._roe_flux(left, own) - shock_tube._roe_flux(own, right))
+            gas = shock_tube._gas(state.reshape(3, -1))
+            left, right = take(gas, slice(None, 200)), take(gas, slice(100, None))
+            flux = shock_tube._roe_flux(left, right)
+            return 1000 * (flux[:, :100] - flux[:, 100:])
 
-        return np.concatenate([rows - 1, rows, rows + 1]), rate
+        return (rows.reshape(3, 1, -1) + np.array([[-1], [0], [1]])).ravel(), rate
 
     parts = {"derived": None, "by hand": by_hand}
     parts = {
