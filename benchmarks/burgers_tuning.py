@@ -34,15 +34,12 @@ def main() -> None:
         rule = jaxrom.estimate_tau(rhs, basis, fitted, **OPTIONS)
         scalar = jaxrom.tune(jaxrom.APG(rhs, basis, rule), fitted, **OPTIONS).rom
         vector = jaxrom.APG(rhs, basis, jnp.full(rank, scalar.tau))
-        vector = jaxrom.tune(vector, fitted, steps=40, **OPTIONS).rom
-        matrix = jaxrom.APG(rhs, basis, jnp.diag(vector.tau))
         models = {
             "Galerkin": jaxrom.Galerkin(rhs, basis),
             "LSPG": jaxrom.LSPG(rhs, basis),
             f"APG, rule: τ = {rule:.3g}": jaxrom.APG(rhs, basis, rule),
             f"APG, tuned scalar: τ = {scalar.tau:.3g}": scalar,
-            "APG, tuned per mode": vector,
-            "APG, tuned matrix": jaxrom.tune(matrix, fitted, steps=60, **OPTIONS).rom,
+            "APG, tuned per mode": jaxrom.tune(vector, fitted, steps=40, **OPTIONS).rom,
         }
         table = {name: errors(rom, tests) for name, rom in models.items()}
         baseline = table[f"APG, rule: τ = {rule:.3g}"]
