@@ -14,8 +14,6 @@ _CPU_OPTIONS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The YNN library's call costs more than the small products and sums that it replaces.
     "xla_cpu_experimental_ynn_fusion_type": "",
-    # Otherwise XLA drops `optimization_barrier` before it decides what to recompute.
-    "xla_disable_hlo_passes": "cse_barrier_expander",
 }
 # The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
 # to eight times slower. They gain a little on a plain rate.

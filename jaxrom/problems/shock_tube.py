@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -42,7 +41,6 @@ def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Any) -> Float[Array, "3 
     padded = jnp.concatenate([mirror * y[:, :1], y, mirror * y[:, -1:]], axis=1)
     gas = _gas(padded)
     flux = _roe_flux(take(gas, slice(None, -1)), take(gas, slice(1, None)))
-    flux = jax.lax.optimization_barrier(flux)  # Or XLA computes it again for each of its two cells.
     return (flux[:, :-1] - flux[:, 1:]) * y.shape[1]
 
 

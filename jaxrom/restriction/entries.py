@@ -94,14 +94,11 @@ def picker(stored: Ids, wanted: Ids) -> Callable[[Array], Array]:
         index = flat_ids([axes[axis] for axis in sources], sizes, places)
         along = tuple(slice(None) if axis in targets else 0 for axis in range(wanted.ndim))
         picks.append((math.prod(sizes), np.ravel(index[along])))
-    gathers = not all(_is_range(index) for _, index in picks)
     source_order = [axis for sources, _ in groups for axis in sources]
     target_order = [axis for _, targets in groups for axis in targets]
     final_shape = [size if axis in target_order else 1 for axis, size in enumerate(wanted.shape)]
 
     def pick(values: Array) -> Array:
-        if gathers:  # Or XLA computes each entry again for every gather that reads it.
-            values = jax.lax.optimization_barrier(values)
         values = values.transpose(source_order).reshape([size for size, _ in picks])
         # The longest axis first, so that requests for the same points share one gather.
         for axis in sorted(range(len(picks)), key=lambda axis: -picks[axis][0]):
@@ -114,12 +111,8 @@ def picker(stored: Ids, wanted: Ids) -> Callable[[Array], Array]:
 
 def take(values: Array, index: Ids, axis: int = 0) -> Array:
     """`jnp.take` for known indices: a slice where they allow it, and otherwise unchecked."""
-    if _is_range(index):
-        start = int(index[0]) if index.size else 0
+    start = int(index[0]) if index.size else 0
+    if np.array_equal(index, np.arange(start, start + index.size)):
         return jax.lax.slice_in_dim(values, start, start + index.size, axis=axis)
     where = (slice(None),) * axis + (index.astype(np.int32),)
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
-def _is_range(index: Ids) -> bool:
-    return bool((np.diff(index) == 1).all())
