@@ -38,6 +38,7 @@ def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
     """A floating-point array that is not weakly typed: weak and strong types compile apart."""
     if isinstance(value, np.ndarray):
         warn_if_narrowed(value.dtype, name)
+        value = value.view()  # JAX gives an array that it knows its old precision, in either mode.
     try:
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:

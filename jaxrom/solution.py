@@ -54,7 +54,7 @@ class Solution(eqx.Module):
         status: Int[ArrayLike, ""] = 0,
         stats: dict[str, Array] | None = None,
     ) -> None:
-        self.ts = jnp.asarray(ts, float)
+        self.ts = jnp.asarray(ts.view() if isinstance(ts, np.ndarray) else ts, float)
         if stats is not None:
             self.ys = ys  # From a solve, which may have saved integers or flags.
         elif _is_list_of_states(ys, self.ts.size):

@@ -38,7 +38,7 @@ class Grid(eqx.Module):
 def read_times(ts: Any) -> Any:
     """The saved times, checked unless they are traced."""
     traced = is_traced(ts)
-    ts = jnp.asarray(ts) if traced else np.asarray(ts)
+    ts = jnp.asarray(ts) if traced else np.array(ts)  # A copy: see `as_inexact`.
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind not in "fiu":
         raise ValueError(
             f"ts must be a vector of times that starts with the initial one, such as [0.0, 1.0]; "
@@ -60,7 +60,7 @@ def read_step(dt: Any) -> Any:
         return dt
     if np.ndim(dt) != 0 or np.asarray(dt).dtype.kind not in "fiu" or not 0 < dt < np.inf:
         raise ValueError(f"dt must be one positive, finite number, not {dt!r}.")
-    return np.asarray(dt)
+    return np.array(dt)
 
 
 def plan(ts: Any, dt: Any, order: int, reversible: bool) -> Grid:

@@ -68,3 +68,16 @@ def test_single_precision(name, scheme):
         single = final_state(models(single=True)[name], scheme, jnp.array(0.1))
     assert single.dtype == np.float32
     np.testing.assert_allclose(single, double, atol=1e-3)
+
+
+@pytest.mark.filterwarnings("ignore:.*32-bit mode")
+@pytest.mark.parametrize("double", [False, True])
+def test_numpy_inputs_that_were_traced_in_the_other_precision(double):
+    ts, y0, rate = np.linspace(0, 1, 11), np.full(3, 0.1), np.full(3, 0.3)
+    with jax.enable_x64(not double):
+        remembers = jax.jit(lambda x: (x * ts, x * y0, x * rate))
+        remembers(1.0)
+    with jax.enable_x64(double):
+        run = jaxrom.solve(lambda t, y, rate: rate, y0, ts, dt=0.1, args=rate)
+    assert run.ys.dtype == run.ts.dtype == (np.float64 if double else np.float32)
+    np.testing.assert_allclose(run.ys[:, 0], 0.1 + 0.3 * ts, rtol=1e-14 if double else 1e-6)
