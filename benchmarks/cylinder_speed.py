@@ -8,7 +8,7 @@ import numpy as np
 import jaxrom
 from benchmarks import cylinder_baseline
 from benchmarks.timing import Target, parse_arguments, print_targets, race
-from jaxrom._compile import tuned_jit
+from jaxrom._compile import Workload, tuned_jit
 
 
 def _in_a_loop(rhs: Callable, y: jax.Array, reynolds: jax.Array, count: int) -> jax.Array:
@@ -17,7 +17,9 @@ def _in_a_loop(rhs: Callable, y: jax.Array, reynolds: jax.Array, count: int) -> 
 
 def compare(preset: str, count: int) -> Target:
     """Both sides take small Euler steps, so that no evaluation can be skipped."""
-    problem, ours = jaxrom.problems.cylinder(preset), tuned_jit(_in_a_loop, plain=True)
+    problem = jaxrom.problems.cylinder(preset)
+    # Compiled as `solve` compiles it.
+    ours = tuned_jit(_in_a_loop, lambda *_: Workload(problem.y0.size, derivatives=False))
     numpy_rhs = cylinder_baseline.NavierStokes(problem.rhs.mesh)
 
     def theirs() -> np.ndarray:

@@ -8,7 +8,7 @@ import numpy as np
 import jaxrom
 from benchmarks import sod_setup as sod
 from benchmarks.timing import Target, parse_arguments, print_targets, race
-from jaxrom._compile import tuned_jit
+from jaxrom._compile import Workload, tuned_jit
 from jaxrom.tuning.objective import misfit, with_tau
 
 TS = np.linspace(0, 1, 201)
@@ -21,7 +21,9 @@ def loss(tau: jax.Array, rom: jaxrom.APG, target: jax.Array, dt: float) -> jax.A
 def measure() -> list[Target]:
     basis = sod.basis()
     rom, target = jaxrom.APG(sod.PROBLEM.rhs, basis, sod.TAU), basis.encode(sod.full(10).ys)
-    tau, gradient = jnp.full(basis.rank, sod.TAU), tuned_jit(eqx.filter_value_and_grad(loss))
+    tau = jnp.full(basis.rank, sod.TAU)
+    # Compiled as `tune` compiles it.
+    gradient = tuned_jit(eqx.filter_value_and_grad(loss), lambda *_: Workload(rom.entries))
     forward, backward = race(
         {
             "forward": lambda: jaxrom.solve(rom, target[0], TS, dt=sod.DT).ys,

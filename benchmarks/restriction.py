@@ -11,14 +11,14 @@ import numpy as np
 
 import jaxrom
 from benchmarks.timing import Target, in_own_process, parse_arguments, print_targets, race
-from jaxrom._compile import tuned_jit
+from jaxrom._compile import Workload, tuned_jit
 from jaxrom._trees import take
 from jaxrom.problems import shock_tube
 
 REPEATS = 20_000
 
 
-@tuned_jit
+@functools.partial(tuned_jit, workload=lambda _, state: Workload(state.size))
 def repeat(function: Callable, state: jax.Array) -> jax.Array:
     """Each pass feeds the next, so that the compiler can skip none."""
 

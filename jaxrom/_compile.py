@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable
-from typing import Any, TypeVar
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -10,7 +10,7 @@ from jax.extend.core import get_opaque_trace_state
 
 Result = TypeVar("Result")
 
-_CPU_OPTIONS: dict[str, Any] = {
+_ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The YNN library's call costs more than the small products and sums that it replaces.
     "xla_cpu_experimental_ynn_fusion_type": "",
@@ -18,6 +18,19 @@ _CPU_OPTIONS: dict[str, Any] = {
 # The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
 # to eight times slower. They gain a little on a plain rate.
 _FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# Waking a thread takes longer than a small kernel does.
+_ON_ONE_THREAD: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+_FEWEST_FOR_THREADS = 2**15
+
+
+class Workload(NamedTuple):
+    """What the choice of options depends on."""
+
+    entries: int = _FEWEST_FOR_THREADS  # About how many each operation works on.
+    derivatives: bool = True
 
 
 def under_transformation() -> bool:
@@ -28,34 +41,36 @@ def under_transformation() -> bool:
 
 
 @functools.cache
-def _supported_options(plain: bool) -> dict[str, Any]:
-    """The options that this jaxlib knows: they come and go between versions."""
-    supported = {}
-    for name, value in (_CPU_OPTIONS | ({} if plain else _FOR_DERIVATIVES)).items():
-        try:
-            jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-        except jax.errors.JaxRuntimeError:
-            continue
-        supported[name] = value
-    return supported
+def _is_supported(name: str, value: Any) -> bool:
+    """Options come and go between versions of jaxlib."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True
 
 
-def tuned_jit(function: Callable[..., Result], plain: bool = False) -> Callable[..., Result]:
+def tuned_jit(
+    function: Callable[..., Result], workload: Callable[..., Workload] = lambda *_: Workload()
+) -> Callable[..., Result]:
     """`equinox.filter_jit`, with the CPU options where JAX allows them: in the outermost call.
 
-    `plain` says that the function takes no derivatives.
+    `workload` takes the same arguments as `function`.
     """
     nested = eqx.filter_jit(function)
 
     @functools.cache
-    def outermost() -> Callable[..., Result]:
-        options = _supported_options(plain)
+    def outermost(derivatives: bool, small: bool) -> Callable[..., Result]:
+        wanted = _ALWAYS | (_FOR_DERIVATIVES if derivatives else {})
+        wanted |= _ON_ONE_THREAD if small else {}
+        options = {name: value for name, value in wanted.items() if _is_supported(name, value)}
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
 
     @functools.wraps(function)
     def compiled(*arguments: Any) -> Result:
         if under_transformation() or jax.default_backend() != "cpu":
             return nested(*arguments)
-        return outermost()(*arguments)
+        entries, derivatives = workload(*arguments)
+        return outermost(derivatives, entries < _FEWEST_FOR_THREADS)(*arguments)
 
     return compiled

@@ -157,6 +157,10 @@ class _Forced(AbstractMesh):
     mesh: AbstractMesh
     forcing: PyTree
 
+    @property
+    def entries(self) -> int:
+        return self.mesh.entries
+
     def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
         return combine((1, 1), (self.mesh.rate(t, state, args), self.forcing))
 

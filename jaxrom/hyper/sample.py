@@ -55,6 +55,10 @@ class Sample(AbstractMesh):
         """The entries of the state that those rows depend on."""
         return self.part.stencil
 
+    @property
+    def entries(self) -> int:
+        return self.stencil.size
+
     def __repr__(self) -> str:
         sizes = f"{self.rows.size} rows, stencil of {self.stencil.size}"
         return f"Sample({self.method}, {sizes}, condition number {self.condition:.3g})"

@@ -1,6 +1,7 @@
 """Explicit Runge–Kutta schemes."""
 
 import abc
+import functools
 from collections.abc import Callable, Sequence
 from typing import Any, ClassVar
 
@@ -10,7 +11,7 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrom._rhs import evaluate
 from jaxrom._tangents import equations
-from jaxrom._trees import combine
+from jaxrom._trees import combine, count_entries
 from jaxrom.integrate.interfaces import AbstractScheme, Step
 
 Time = Float[Array, ""]
@@ -26,16 +27,12 @@ class AbstractExplicitScheme(AbstractScheme):
     history_length: ClassVar[int] = 1
 
     @abc.abstractmethod
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time, loop: bool = False) -> PyTree:
-        """One step of ẏ = rate(t, y), with its stages in a `loop` or written out."""
+    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
+        """One step of ẏ = rate(t, y)."""
 
     def step(self, model: Any, step: Step, args: Any) -> tuple[PyTree, None]:
         rate = jax.jit(lambda t, y: evaluate(model, t, y, args))  # Traced once for all stages.
-        y = step.history[0]
-        entries = sum(jnp.size(leaf) for leaf in jax.tree.leaves(y))
-        operations = sum(1 for _ in equations(rate.trace(step.t, y).jaxpr.jaxpr))
-        loop = entries > _SMALL_STATE or operations > _SHORT_PROGRAM
-        return self.advance(rate, step.t, y, step.dt, loop), None
+        return self.advance(rate, step.t, step.history[0], step.dt), None
 
 
 class Euler(AbstractExplicitScheme):
@@ -43,7 +40,7 @@ class Euler(AbstractExplicitScheme):
 
     order: ClassVar[int] = 1
 
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time, loop: bool = False) -> PyTree:
+    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
         return combine((1, dt), (y, rate(t, y)))
 
 
@@ -52,12 +49,12 @@ class SSPRK3(AbstractExplicitScheme):
 
     order: ClassVar[int] = 3
 
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time, loop: bool = False) -> PyTree:
-        def stage(z: PyTree, when: Any, share: Any) -> PyTree:
+    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
+        def stage(z: PyTree, when: Any, share: Any) -> tuple[PyTree]:
             # The rounded weights must sum to 1, or mass drifts at every step.
-            return combine((1 - share, share, share * dt), (y, z, rate(t + when * dt, z)))
+            return (combine((1 - share, share, share * dt), (y, z, rate(t + when * dt, z))),)
 
-        return _run_stages(stage, y, [(0, 1), (1, 1 / 4), (1 / 2, 2 / 3)], loop)
+        return _run_stages(stage, (y,), [(0, 1), (1, 1 / 4), (1 / 2, 2 / 3)])[0]
 
 
 class RK4(AbstractExplicitScheme):
@@ -65,21 +62,21 @@ class RK4(AbstractExplicitScheme):
 
     order: ClassVar[int] = 4
 
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time, loop: bool = False) -> PyTree:
-        def stage(carry: tuple[PyTree, PyTree], when: Any, weight: Any, ahead: Any) -> PyTree:
-            z, total = carry
+    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
+        def stage(z: PyTree, total: PyTree, when: Any, weight: Any, ahead: Any) -> PyTree:
             k = rate(t + when * dt, z)
             return combine((1, ahead * dt), (y, k)), combine((1, weight * dt), (total, k))
 
         table = [(0, 1 / 6, 1 / 2), (1 / 2, 1 / 3, 1 / 2), (1 / 2, 1 / 3, 1), (1, 1 / 6, 0)]
-        return _run_stages(stage, (y, y), table, loop)[1]
+        return _run_stages(stage, (y, y), table)[1]
 
 
 def _run_stages(
-    stage: Callable[..., PyTree], carry: PyTree, table: Sequence[Any], loop: bool
-) -> PyTree:
-    if loop:
-        return jax.lax.scan(lambda c, row: (stage(c, *row), None), carry, jnp.array(table))[0]
-    for row in table:
-        carry = stage(carry, *row)
-    return carry
+    stage: Callable[..., PyTree], start: tuple[PyTree, ...], table: Sequence[Any]
+) -> Any:
+    """Pass a tuple of states through `stage(*states, *row)`, for each row of the table."""
+    traced = jax.make_jaxpr(lambda states: stage(*states, *table[0]))(start)
+    operations = sum(1 for _ in equations(traced.jaxpr))
+    if count_entries(start[0]) > _SMALL_STATE or operations > _SHORT_PROGRAM:
+        return jax.lax.scan(lambda x, row: (stage(*x, *row), None), start, jnp.array(table))[0]
+    return functools.reduce(lambda states, row: stage(*states, *row), table, start)

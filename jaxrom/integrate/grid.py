@@ -24,6 +24,8 @@ class Grid(eqx.Module):
     # The most steps between two saves, which reverse mode must know. None leaves it to run time,
     # so that a new dt or span does not recompile.
     longest: int | None = eqx.field(static=True)
+    # Whether that many steps lie between every two saves, so that none needs a test.
+    even: bool = eqx.field(static=True)
 
     def interpolate(self, history: tuple[PyTree, ...], lag: Float[Array, ""]) -> PyTree:
         """Lagrange's polynomial through the latest states.
@@ -81,5 +83,9 @@ def plan(ts: Any, dt: Any, order: int, reversible: bool) -> Grid:
     # Saves within the first steps wait until there are enough states to interpolate from.
     stops = xp.where((~on_step).cumsum() > 0, xp.maximum(stops, points - 1), stops)
     lags = stops - xp.where(on_step, xp.round(positions), positions)
-    longest = int(np.diff(stops, prepend=0).max()) if reversible and not traced else None
-    return Grid(times, step, stops.astype(np.int32), lags, points, longest)
+    longest, even = None, False
+    if reversible and not traced:
+        gaps = np.diff(stops)
+        longest = int(gaps.max(initial=0))
+        even = bool((gaps == longest).all())
+    return Grid(times, step, stops.astype(np.int32), lags, points, longest, even)

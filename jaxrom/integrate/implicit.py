@@ -18,13 +18,14 @@ from jaxrom.integrate import gauss_newton, newton
 from jaxrom.integrate.descent import Equations, Settings
 from jaxrom.integrate.interfaces import (
     DENSE_LIMIT,
+    KEPT,
     AbstractLeastSquaresModel,
     AbstractModel,
     AbstractScheme,
     Convergence,
     Step,
 )
-from jaxrom.integrate.sensitivity import ROOT, with_implicit_derivative
+from jaxrom.integrate.sensitivity import with_implicit_derivative
 
 
 class Formula(NamedTuple):
@@ -81,7 +82,7 @@ class AbstractImplicitScheme(AbstractScheme):
         if step.differentiable:
             live = self._equations(model, step, args)
             root = with_implicit_derivative(
-                method.condition(live), checkpoint_name(root, ROOT), live.precondition, settings
+                method.condition(live), checkpoint_name(root, KEPT), live.precondition, settings
             )
         return as_real_vector(step.history[0])[1](root), convergence
 

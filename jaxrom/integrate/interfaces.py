@@ -6,6 +6,8 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+# Reverse mode keeps the values of this name, which are small, and costly to compute again.
+KEPT = "jaxrom_kept"
 # `dense_limit` where a rate costs little more than its unknowns (benchmarks/solver_choice.py).
 DENSE_LIMIT = 64
 
@@ -48,6 +50,11 @@ class AbstractModel(eqx.Module):
     @abc.abstractmethod
     def dense_limit(self) -> int:
         """Up to how many unknowns a dense Jacobian is faster than a Krylov solver."""
+
+    @property
+    @abc.abstractmethod
+    def entries(self) -> int:
+        """How many entries of the full state a rate reads."""
 
     @abc.abstractmethod
     def bind(self, args: Any) -> Self:

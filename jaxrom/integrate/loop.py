@@ -9,11 +9,10 @@ import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
 from jaxrom._rhs import RightHandSide
-from jaxrom._trees import all_finite, nan_unless
+from jaxrom._trees import all_finite, nan_unless, take
 from jaxrom.integrate.grid import Grid
-from jaxrom.integrate.interfaces import AbstractScheme, Convergence, Step, bound
+from jaxrom.integrate.interfaces import KEPT, AbstractScheme, Convergence, Step, bound
 from jaxrom.integrate.progress import Ticker
-from jaxrom.integrate.sensitivity import ROOT
 from jaxrom.solution import Solution, Status
 
 Count = Int[Array, ""]
@@ -28,6 +27,9 @@ class Carry(NamedTuple):
     history: tuple[PyTree, ...]
     status: Count
     stats: dict[str, Count]
+
+
+Advance = Callable[[Carry], Carry]
 
 
 def integrate(
@@ -50,6 +52,9 @@ def integrate(
             ticker.tick(carry.taken / grid.stops[-1], (carry.taken + 1) / grid.stops[-1])
         return _record(carry, y, convergence)
 
+    def save_latest(carry: Carry, t: Array, lag: Array) -> PyTree:
+        return nan_unless(carry.status == 0, save(t, grid.interpolate(carry.history, lag), args))
+
     def reach_and_save(carry: Carry, target: tuple[Array, Array, Array]) -> tuple[Carry, PyTree]:
         t, stop, lag = target
         if grid.longest is None:
@@ -57,15 +62,20 @@ def integrate(
                 lambda carry: (carry.taken < stop) & (carry.status == 0), take_step, carry
             )
         else:
-            carry = _reversible_steps(take_step, carry, stop, grid.longest)
-        saved = save(t, grid.interpolate(carry.history, lag), args)
-        return carry, nan_unless(carry.status == 0, saved)
+            carry = _reversible_steps(take_step, carry, None if grid.even else stop, grid.longest)
+        return carry, save_latest(carry, t, lag)
 
     zero = jnp.int32(0)
     counters = ["steps", "iterations", "stalled_steps"] if scheme.history_length > 1 else ["steps"]
     history = (y0,) * max(scheme.history_length, grid.points)
     first = Carry(zero, history, _status(y0, None), dict.fromkeys(counters, zero))
-    last, ys = jax.lax.scan(reach_and_save, first, (grid.ts, grid.stops, grid.lags))
+    targets = grid.ts, grid.stops, grid.lags
+    if grid.even:  # The first save is the one that takes no step.
+        last, later = jax.lax.scan(reach_and_save, first, take(targets, slice(1, None)))
+        start = save_latest(first, grid.ts[0], grid.lags[0])
+        ys = jax.tree.map(lambda y, ys: jnp.concatenate([jnp.asarray(y)[None], ys]), start, later)
+    else:
+        last, ys = jax.lax.scan(reach_and_save, first, targets)
     stats = last.stats | {"t_reached": grid.ts[0] + last.stats["steps"] * grid.dt}
     stats["order"] = jnp.int32(scheme.order)
     return Solution(grid.ts, ys, status=last.status, stats=stats)
@@ -90,24 +100,26 @@ def _record(carry: Carry, y: PyTree, convergence: Convergence | None) -> Carry:
     return Carry(carry.taken + 1, (y, *carry.history[:-1]), status, stats)
 
 
-def _reversible_steps(
-    take_step: Callable[[Carry], Carry], carry: Carry, stop: Count, longest: int
-) -> Carry:
-    """Step until `stop`, in loops of fixed length that reverse mode can pass through."""
+def _reversible_steps(take_step: Advance, carry: Carry, stop: Count | None, longest: int) -> Carry:
+    """Step until `stop`, in loops of fixed length that reverse mode can pass through.
 
-    def repeat(body: Callable[[Carry], Carry], count: int, policy: Any) -> Callable[[Carry], Carry]:
-        def checkpoint(function: Callable[[Carry], Carry]) -> Callable[[Carry], Carry]:
+    With no `stop`, take all `longest` steps, and spare a `cond`, in which XLA copies the basis.
+    """
+    chunk = longest if longest <= _STATES_KEPT else math.isqrt(longest)
+    exact = stop is None and longest % max(chunk, 1) == 0
+    end = carry.taken + longest if stop is None else stop
+
+    def repeat(body: Advance, count: int, policy: Any) -> Advance:
+        def checkpoint(function: Advance) -> Advance:
             return jax.checkpoint(function, prevent_cse=False, policy=policy)
 
-        # The status is left out of the test: under `vmap` it would turn `cond` into `select`.
-        # The inner checkpoint keeps the body's intermediates from being copied out of `cond`.
-        guarded = checkpoint(
-            lambda c: jax.lax.cond(c.taken < stop, checkpoint(body), lambda c: c, c)
-        )
-        return lambda c: jax.lax.scan(lambda c, _: (guarded(c), None), c, length=count)[0]
+        def guarded(carry: Carry) -> Carry:
+            # The status is left out of the test: under `vmap` it would turn `cond` into `select`.
+            # The inner checkpoint keeps the body's intermediates from being copied out of `cond`.
+            return jax.lax.cond(carry.taken < end, checkpoint(body), lambda c: c, carry)
 
-    keep_roots = jax.checkpoint_policies.save_only_these_names(ROOT)
-    if longest <= _STATES_KEPT:
-        return repeat(take_step, longest, keep_roots)(carry)
-    chunk = math.isqrt(longest)
-    return repeat(repeat(take_step, chunk, keep_roots), math.ceil(longest / chunk), None)(carry)
+        each = checkpoint(body if exact else guarded)
+        return lambda c: jax.lax.scan(lambda c, _: (each(c), None), c, length=count)[0]
+
+    steps = repeat(take_step, chunk, jax.checkpoint_policies.save_only_these_names(KEPT))
+    return (steps if chunk == longest else repeat(steps, math.ceil(longest / chunk), None))(carry)

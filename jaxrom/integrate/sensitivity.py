@@ -9,9 +9,6 @@ from jaxrom._tangents import Operator, Vector, dense_jacobian
 from jaxrom.integrate.descent import Settings
 from jaxrom.integrate.krylov import gmres
 
-# Reverse mode keeps values of this name, so that it does not solve a step twice.
-ROOT = "jaxrom_root"
-
 
 def with_implicit_derivative(
     condition: Callable[[Vector], Vector],

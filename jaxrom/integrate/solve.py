@@ -1,7 +1,8 @@
 """`solve`: one entry for full and reduced models, and for every scheme."""
 
 import contextlib
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from typing import Any
 
 import diffrax
@@ -9,10 +10,11 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxrom._compile import tuned_jit, under_transformation
+from jaxrom._compile import Workload, tuned_jit, under_transformation
 from jaxrom._convert import as_args, as_state, is_traced, positive_integer, warn
 from jaxrom._devices import is_finite, with_automatic_axes
 from jaxrom._rhs import RightHandSide
+from jaxrom._trees import count_entries
 from jaxrom.integrate import diffrax_solvers, loop
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.failure import raise_if_failed
@@ -25,14 +27,16 @@ from jaxrom.solution import Solution
 Scheme = AbstractScheme | diffrax.AbstractSolver
 
 
-def _integrate(
-    run: Callable[..., Solution], model: Any, y0: PyTree, args: Any, ticker: Any
-) -> Solution:
+def _workload(run: Partial, model: Any, y0: PyTree, *_: Any) -> Workload:
+    if isinstance(model, AbstractModel):
+        return Workload(model.entries)
+    explicit = isinstance(run.keywords.get("scheme"), AbstractExplicitScheme)
+    return Workload(count_entries(y0), derivatives=not explicit)
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _integrate(run: Partial, model: Any, y0: PyTree, args: Any, ticker: Any) -> Solution:
     return run(model, y0, args=args, ticker=ticker)
-
-
-_run = tuned_jit(_integrate)
-_run_plain = tuned_jit(_integrate, plain=True)
 
 
 def solve(
@@ -73,9 +77,7 @@ def solve(
         warn("solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.")
     label = progress if isinstance(progress, str) else "solve"
     with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
-        explicit = isinstance(choose_scheme(rhs, scheme), AbstractExplicitScheme)
-        compiled = _run_plain if explicit and not isinstance(rhs, AbstractModel) else _run
-        solution = compiled(run, *with_automatic_axes((rhs, y0, args)), ticker)
+        solution = _integrate(run, *with_automatic_axes((rhs, y0, args)), ticker)
     solution = Solution(
         solution.ts, solution.ys, args, status=solution.status, stats=solution.stats
     )
@@ -93,7 +95,7 @@ def prepare(
     controller: diffrax.AbstractStepSizeController | None,
     max_steps: int,
     differentiable: bool,
-) -> Callable[..., Solution]:
+) -> Partial:
     """Check the settings, and make `run(model, y0, args=, ticker=)`, which is a pytree."""
     scheme, ts = choose_scheme(model, scheme), read_times(ts)
     if controller is None or dt is not None:

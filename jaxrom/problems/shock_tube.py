@@ -8,7 +8,6 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom._convert import positive_integer
-from jaxrom._trees import take
 from jaxrom.integrate import SSPRK3
 from jaxrom.problems.problem import Problem
 
@@ -38,14 +37,15 @@ def sod(
 
 def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Any) -> Float[Array, "3 cells"]:
     mirror = jnp.array([[1.0], [-1.0], [1.0]], y.dtype)
-    padded = jnp.concatenate([mirror * y[:, :1], y, mirror * y[:, -1:]], axis=1)
-    gas = _gas(padded)
-    flux = _roe_flux(take(gas, slice(None, -1)), take(gas, slice(1, None)))
+    # Slicing each quantity of one padded gas instead makes gradients a third slower.
+    left = jnp.concatenate([mirror * y[:, :1], y], axis=1)
+    right = jnp.concatenate([y, mirror * y[:, -1:]], axis=1)
+    flux = _roe_flux(_gas(left), _gas(right))
     return (flux[:, :-1] - flux[:, 1:]) * y.shape[1]
 
 
 class _Gas(NamedTuple):
-    """What the flux needs of each cell, computed once for both of its faces."""
+    """What the flux needs of the state on one side of each face."""
 
     density: Float[Array, " n"]
     root_density: Float[Array, " n"]
@@ -56,7 +56,7 @@ class _Gas(NamedTuple):
 
 
 def _gas(state: Float[Array, "3 n"]) -> _Gas:
-    density, momentum, energy = state
+    density, momentum, energy = jnp.unstack(state)
     volume = 1 / density
     u = momentum * volume
     p = (GAMMA - 1) * (energy - momentum * u / 2)

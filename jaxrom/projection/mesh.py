@@ -4,11 +4,13 @@ import abc
 from typing import Any, Self
 
 import equinox as eqx
+from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxrom._rhs import RightHandSide, evaluate
 from jaxrom._trees import subtract
 from jaxrom.basis import Basis
+from jaxrom.integrate.interfaces import KEPT
 
 Coordinates = Inexact[Array, " k"]
 
@@ -18,6 +20,11 @@ class AbstractMesh(eqx.Module):
 
     A state lives on the stencil and a rate on the rows. On the whole mesh, both are everything.
     """
+
+    @property
+    @abc.abstractmethod
+    def entries(self) -> int:
+        """The size of the stencil."""
 
     @abc.abstractmethod
     def decode(self, a: Coordinates) -> PyTree:
@@ -52,6 +59,10 @@ class WholeMesh(AbstractMesh):
     rhs: RightHandSide
     basis: Basis
 
+    @property
+    def entries(self) -> int:
+        return self.basis.layout.size
+
     def decode(self, a: Coordinates) -> PyTree:
         return self.basis.decode(a)
 
@@ -59,7 +70,7 @@ class WholeMesh(AbstractMesh):
         return evaluate(self.rhs, t, state, args)
 
     def project(self, rate: PyTree) -> Coordinates:
-        return self.basis.project(rate)
+        return checkpoint_name(self.basis.project(rate), KEPT)
 
     def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
         return subtract(rate, self.basis.expand(projected))

@@ -40,6 +40,10 @@ class AbstractReducedModel(AbstractModel):
         # On the whole mesh, each column of the Jacobian costs a tangent of the full model.
         return 4 if self.sample is None else DENSE_LIMIT
 
+    @property
+    def entries(self) -> int:
+        return self.mesh.entries
+
     def bind(self, args: Any) -> Self:
         if self.sample is None:
             return self

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -68,13 +68,21 @@ def squeeze_repeats(array: np.ndarray) -> np.ndarray:
     return array
 
 
-def picker(stored: Ids, wanted: Ids) -> Callable[[Array], Array]:
+class Picker(NamedTuple):
+    function: Callable[[Array], Array]
+    gathers: bool  # False where slices suffice.
+
+    def __call__(self, values: Array, /) -> Array:
+        return self.function(values)
+
+
+def picker(stored: Ids, wanted: Ids) -> Picker:
     """A function from the values of `stored` to those of `wanted`, which are among them.
 
     It gathers only along the axes that need it, and slices or leaves the others.
     """
     if np.array_equal(stored, wanted):
-        return lambda values: values
+        return Picker(lambda values: values, gathers=False)
     order = np.argsort(stored, axis=None)
     places = order[np.searchsorted(stored.ravel()[order], wanted)]
     axes = coordinates(places, stored.shape)
@@ -106,13 +114,17 @@ def picker(stored: Ids, wanted: Ids) -> Callable[[Array], Array]:
         values = values.reshape([wanted.shape[axis] for axis in target_order])
         return values.transpose(np.argsort(target_order).tolist()).reshape(final_shape)
 
-    return pick
+    return Picker(pick, gathers=not all(_is_slice(index) for _, index in picks))
 
 
 def take(values: Array, index: Ids, axis: int = 0) -> Array:
     """`jnp.take` for known indices: a slice where they allow it, and otherwise unchecked."""
-    start = int(index[0]) if index.size else 0
-    if np.array_equal(index, np.arange(start, start + index.size)):
+    if _is_slice(index):
+        start = int(index[0]) if index.size else 0
         return jax.lax.slice_in_dim(values, start, start + index.size, axis=axis)
     where = (slice(None),) * axis + (index.astype(np.int32),)
     return jnp.asarray(values).at[where].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _is_slice(index: Ids) -> bool:
+    return index.ndim == 1 and bool((np.diff(index) == 1).all())

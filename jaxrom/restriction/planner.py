@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
+from jaxrom._stored import stored
 from jaxrom.restriction import pointwise, sums
 from jaxrom.restriction.entries import Ids, everything, layout, picker, squeeze_repeats
 from jaxrom.restriction.graph import Graph, Level, Node, Operation
@@ -55,8 +56,8 @@ class _Planner:
 
     def emit(self, local: Local, level: Level, nodes: Sequence[Node] = ()) -> list[int]:
         writes = [next(self.slots) for _ in local.outputs]
-        for node, slot, stored in zip(nodes, writes, local.outputs, strict=False):
-            self.serve(node, slot, stored)
+        for node, slot, held in zip(nodes, writes, local.outputs, strict=False):
+            self.serve(node, slot, held)
         function, shapes = local.function, [ids.shape for _, ids in local.operands]
         reads = [self._request(node, ids) for node, ids in local.operands]
 
@@ -66,11 +67,18 @@ class _Planner:
         self.backwards.append(Instruction(run, reads, writes, level))
         return writes
 
-    def serve(self, node: Node, slot: int, stored: Ids) -> None:
-        """Answer the requests to a node, whose entries `stored` will be in `slot`."""
-        for target, ids in self.requests.pop(node, {}).values():
-            pick = _listed(picker(stored, ids))
-            self.backwards.append(Instruction(pick, [slot], [target], node.level))
+    def serve(self, node: Node, slot: int, held: Ids) -> None:
+        """Answer the requests to a node, whose entries `held` will be in `slot`."""
+        picks = {target: picker(held, ids) for target, ids in self.requests.pop(node, {}).values()}
+        computed = node.operation is not None and node.level == Level.STATE
+        store = computed and any(pick.gathers for pick in picks.values())
+        source = next(self.slots) if store else slot
+        for target, pick in picks.items():
+            self.backwards.append(
+                Instruction(_listed(pick.function), [source], [target], node.level)
+            )
+        if store:
+            self.backwards.append(Instruction(_listed(stored), [slot], [source], node.level))
 
     def _request(self, node: Node, ids: Ids) -> int:
         """The slot that will hold these entries, with repeats along an axis left to broadcast."""
@@ -125,7 +133,7 @@ def _custom_jvp(op: Operation, need: Need) -> Local:
     nodes = [node for node in op.inputs if not node.is_constant]
     moving = [i for i, node in enumerate(nodes) if jnp.issubdtype(node.dtype, jnp.inexact)]
     smooth = [i for i, node in enumerate(op.outputs) if jnp.issubdtype(node.dtype, jnp.inexact)]
-    stored = [layout(ids, node.shape) for ids, node in zip(need.ids, op.outputs, strict=True)]
+    held = [layout(ids, node.shape) for ids, node in zip(need.ids, op.outputs, strict=True)]
     original = _with_constants(op, op.apply)
 
     def with_tangents(*values: Any) -> list[Any]:
@@ -138,10 +146,10 @@ def _custom_jvp(op: Operation, need: Need) -> Local:
         return plan(trace(function, fresh, op.source, depth), wanted, need.state_size)
 
     body = _with_constants(op, jaxpr_as_fun(op.params["call_jaxpr"]))
-    primal = restricted(body, nodes, stored, op.depth)
+    primal = restricted(body, nodes, held, op.depth)
     rule_inputs, rule_outputs = (
         nodes + [nodes[i] for i in moving],
-        stored + [stored[i] for i in smooth],
+        held + [held[i] for i in smooth],
     )
     rule = restricted(with_tangents, rule_inputs, rule_outputs, op.depth + 1)
     count = len(nodes)
@@ -154,11 +162,11 @@ def _custom_jvp(op: Operation, need: Need) -> Local:
     @function.defjvp
     def _(values: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
         results = rule(*values[count : 2 * count], *tangents[2 * count :])
-        outputs, given = results[: len(stored)], results[len(stored) :]
+        outputs, given = results[: len(held)], results[len(held) :]
         return outputs, list(_or_no_tangent(dict(zip(smooth, given, strict=True)), outputs))
 
     operands = list(zip(nodes + rule_inputs, primal.needs + rule.needs, strict=True))
-    return Local(operands, function, stored, primal.whole + rule.whole)
+    return Local(operands, function, held, primal.whole + rule.whole)
 
 
 def _or_no_tangent(tangents: dict[int, Any], primals: Sequence[Any]) -> tuple[Any, ...]:

@@ -27,6 +27,7 @@ _IDENTITIES = {
     "name",
     "optimization_barrier",
     "sharding_constraint",
+    "stored",
 }
 _JAX = os.path.dirname(jax.__file__)
 

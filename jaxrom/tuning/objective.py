@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
+from jaxrom._compile import Workload
 from jaxrom._devices import map_members
 from jaxrom._trees import stack, take
 from jaxrom.analysis.errors import safe_sqrt
@@ -48,6 +49,10 @@ class Objective(eqx.Module):
         rom = with_tau(self.rom, tau)
         return jnp.stack([self._batch_loss(rom, batch) for batch in self.batches]).sum()
 
+    @property
+    def workload(self) -> Workload:
+        return Workload(self.rom.entries * max(len(batch.windows.start) for batch in self.batches))
+
     def _batch_loss(self, rom: APG, batch: Batch) -> Float[Array, ""]:
         def window_loss(rom: APG, window: Window) -> Float[Array, ""]:
             offsets, shifted = np.array(batch.offsets), _Shifted(rom, window.start)
@@ -77,6 +82,10 @@ class _Shifted(AbstractModel):
     @property
     def dense_limit(self) -> int:
         return self.rom.dense_limit
+
+    @property
+    def entries(self) -> int:
+        return self.rom.entries
 
     def bind(self, args: Any) -> "_Shifted":
         return _Shifted(self.rom.bind(args), self.start)

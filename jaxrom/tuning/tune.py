@@ -1,5 +1,6 @@
 """`tune`: τ by gradient descent through the solver."""
 
+import functools
 import itertools
 from typing import Any
 
@@ -143,14 +144,15 @@ class _Value(eqx.Module):
         return _loss(self.objective, self.encoding(parameters))
 
 
-@tuned_jit
+@functools.partial(tuned_jit, workload=lambda objective, _: objective.workload)
 def _loss(objective: Objective, tau: Any) -> Float[Array, ""]:
     value = objective(tau)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
 
 _value_and_gradient = tuned_jit(
-    eqx.filter_value_and_grad(lambda parameters, value: value(parameters))
+    eqx.filter_value_and_grad(lambda parameters, value: value(parameters)),
+    workload=lambda _, value: value.objective.workload,
 )
 
 

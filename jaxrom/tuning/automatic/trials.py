@@ -1,5 +1,6 @@
 """Runs of one reduced model at many steps and memory lengths, none of which compiles again."""
 
+import functools
 import math
 from collections.abc import Iterator
 from typing import Any, NamedTuple
@@ -7,7 +8,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom._compile import tuned_jit
+from jaxrom._compile import Workload, tuned_jit
 from jaxrom.integrate import BDF2, RK4, solve
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.interfaces import AbstractScheme
@@ -99,7 +100,7 @@ class Bench(NamedTuple):
             count = math.ceil(1.3 * count)
 
 
-@tuned_jit
+@functools.partial(tuned_jit, workload=lambda rom, *_: Workload(rom.entries))
 def _solve(rom: Any, scheme: AbstractScheme, a0: Any, ts: Any, dt: Any, args: Any) -> Solution:
     """With a traced step, one program serves whether or not steps meet the saved times."""
     return solve(rom, a0, ts, dt=dt, scheme=scheme, args=args, throw=False)

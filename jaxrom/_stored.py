@@ -1,0 +1,32 @@
+"""`stored`: an identity that makes XLA's CPU compiler compute its operand once and keep it.
+
+XLA fuses a computation into each gather that reads it, and so repeats it for each. It drops
+`optimization_barrier` before it fuses, but it cannot fuse across a call that it may not inline.
+"""
+
+from typing import Any
+
+import jax
+from jax.experimental.xla_metadata import set_xla_metadata
+from jax.extend.core import Primitive
+from jax.interpreters import ad, batching, mlir
+from jaxtyping import Array, Shaped
+
+_stored = Primitive("stored")
+
+
+def stored(x: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
+    return _stored.bind(x)
+
+
+def _through_a_call(x: Any) -> Any:
+    with set_xla_metadata(inlineable="false"):
+        return jax.jit(jax.lax.optimization_barrier)(x)
+
+
+_stored.def_impl(lambda x: x)
+_stored.def_abstract_eval(lambda x: x)
+ad.deflinear2(_stored, lambda cotangent, _: [stored(cotangent)])
+batching.defvectorized(_stored)
+mlir.register_lowering(_stored, lambda _, x: [x])
+mlir.register_lowering(_stored, mlir.lower_fun(_through_a_call, False), platform="cpu")
