@@ -5,6 +5,7 @@ import dataclasses
 import multiprocessing
 import os
 import sys
+import time
 from collections.abc import Callable, Mapping
 from concurrent.futures import ProcessPoolExecutor
 from pathlib import Path
@@ -16,6 +17,9 @@ from rich.console import Console
 from rich.table import Table
 
 from jaxrom._timing import timed
+
+# Short work is repeated, as BLAS's threads spin for a while after the turn before.
+_TURN_SECONDS = 0.5
 
 
 @dataclasses.dataclass
@@ -60,7 +64,9 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
         results[name] = Result(value, timing.run, timing.compile)
     for _ in range(rounds - 1):
         for name, work in contenders.items():
-            results[name].seconds = min(results[name].seconds, timed(work)[1].run)
+            end = time.perf_counter() + _TURN_SECONDS
+            while time.perf_counter() < end:
+                results[name].seconds = min(results[name].seconds, timed(work)[1].run)
     return results
 
 
