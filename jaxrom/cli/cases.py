@@ -52,6 +52,14 @@ class Row:
         return f"{self.name}, {type(self.scheme).__name__}, Δt = {self.dt:g}"
 
 
+def training_args(problem: Problem) -> list[Any]:
+    return [problem.args] if problem.train_args is None else list(problem.train_args)
+
+
+def default_args(problem: Problem) -> Any:
+    return training_args(problem)[0] if problem.args is None else problem.args
+
+
 def _cached_run(problem: Problem, args: Any) -> Solution:
     return cached_solve(problem, args=args, progress=f"full model, args = {args}"[:40])
 

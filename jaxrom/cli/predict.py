@@ -9,7 +9,7 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 
 from jaxrom._files import write_arrays
-from jaxrom.cli.cases import SCHEMES, find_case
+from jaxrom.cli.cases import SCHEMES, default_args, find_case, training_args
 from jaxrom.cli.figures import along
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.integrate import solve
@@ -27,7 +27,7 @@ def predict(options: argparse.Namespace) -> int:
     problem = case.problem()
     if options.out.resolve() == options.model.resolve():
         raise ValueError(f"--out would overwrite the model {options.model}. Name another file.")
-    saved = load(options.model, problem.rhs, like=(problem.y0, _typical_args(problem)))
+    saved = load(options.model, problem.rhs, like=(problem.y0, training_args(problem)[0]))
     rom = getattr(saved, "rom", saved)
     if not isinstance(rom, AbstractReducedModel):
         raise ValueError(f"{options.model} holds a {type(saved).__name__}, not a model.")
@@ -52,15 +52,11 @@ def predict(options: argparse.Namespace) -> int:
     return 0
 
 
-def _typical_args(problem: Problem) -> Any:
-    return problem.args if problem.train_args is None else problem.train_args[0]
-
-
 def _read_args(numbers: list[float] | None, problem: Problem) -> Any:
     """The numbers, laid out as the problem's `args` are."""
     if numbers is None:
-        return _typical_args(problem) if problem.args is None else problem.args
-    typical = _typical_args(problem)
+        return default_args(problem)
+    typical = training_args(problem)[0]
     flat, unravel = ravel_pytree(jax.tree.map(lambda x: jnp.asarray(x, float), typical))
     if len(numbers) != flat.size or not np.isfinite(numbers).all():
         raise ValueError(

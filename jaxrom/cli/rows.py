@@ -20,9 +20,11 @@ from jaxrom.integrate.failure import explain
 from jaxrom.integrate.implicit import AbstractImplicitScheme
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.problems.problem import Problem
+from jaxrom.projection import APG
 from jaxrom.solution import Solution, spread
 from jaxrom.tuning import TuneResult, estimate_tau, tune
 from jaxrom.tuning.objective import with_tau
+from jaxrom.tuning.rules import choose_tangent
 
 _RUNS_TUNED_ON = 6
 
@@ -82,12 +84,11 @@ def _suitable(options: argparse.Namespace, scheme: Any) -> list[str]:
 
 def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:
     settings: Any = {"dt": row.dt, "scheme": row.scheme}
-    memory = []
     if row.method == "apg":
-        memory = [
-            estimate_tau(problem.rhs, basis, runs, **settings) if row.tau is None else row.tau
-        ]
-    rom = METHODS[row.method](problem.rhs, basis, *memory)
+        tau = estimate_tau(problem.rhs, basis, runs, **settings) if row.tau is None else row.tau
+        rom = APG(problem.rhs, basis, tau, tangent=choose_tangent(problem.rhs, runs[0]))
+    else:
+        rom = METHODS[row.method](problem.rhs, basis)
     if row.hyper is None:
         return rom
     method: Any = row.hyper

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 import functools
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
@@ -14,11 +15,11 @@ from jaxrom._timing import timed
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.layout import Layout
 from jaxrom.cli import figures, report, rows
-from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row, find_case
+from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row, default_args, find_case, training_args
 from jaxrom.cli.rows import Outcome
+from jaxrom.cli.spectrum import read_files
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.io.saving import save
-from jaxrom.io.snapshots import read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.solution import Solution
 from jaxrom.tuning import reduce
@@ -48,7 +49,9 @@ def run(options: argparse.Namespace) -> int:
     else:
         settings = {"weights": problem.weights, "split_axis": case.split_axis}
         basis = pod(runs, ranks, energy=None if ranks else _ENERGY, center=case.center, **settings)
-        outcomes = _compare(table, case, problem, basis, runs, None if options.snapshots else full)
+        every_step = case.integrated and not options.snapshots
+        reference = _at_every_step(problem) if every_step else lambda dt: full
+        outcomes = _compare(table, problem, basis, runs, reference)
         saved = outcomes[-1].rom
     seconds = _full_seconds(problem, full)
     summary = report.Summary(name, case, judged_on, seconds, outcomes)
@@ -67,9 +70,9 @@ def _data(
     if options.snapshots:
         run = _from_files(problem, options)
         return [run], run, "the snapshots given, which are training data"
-    train = [problem.args] if problem.train_args is None else list(problem.train_args)
+    train = training_args(problem)
     tests = [] if case.reconstructs or problem.test_args is None else list(problem.test_args)
-    args = (tests or [train[0] if problem.args is None else problem.args])[0]
+    args = tests[0] if tests else default_args(problem)
     runs = [case.training_run(problem, each) for each in train]
     seen = any(eqx.tree_equal(as_args(args), as_args(each)) for each in train)
     where = "" if args is None else f" at args = {args}"
@@ -79,8 +82,7 @@ def _data(
 
 def _from_files(problem: Problem, options: argparse.Namespace) -> Solution:
     files, layout = options.snapshots, Layout.of(as_state(problem.y0, "y0"))
-    names = {"name": options.name, "time_axis": options.time_axis}
-    ys = read_snapshots(files[0] if len(files) == 1 else files, **names)
+    ys = read_files(files, options)
     if (
         len(ys) != np.size(problem.ts)
         or ys.shape[1:] not in (*layout.shapes, (layout.size,))
@@ -109,23 +111,22 @@ def _reduce(problem: Problem, runs: list[Solution], options: argparse.Namespace)
     return reduce(problem.rhs, runs, **fixed, **given)
 
 
+def _at_every_step(problem: Problem) -> Callable[[float], Solution]:
+    """The full run, saved at each of a reduced model's steps."""
+    start, end = np.asarray(problem.ts)[[0, -1]]
+    return functools.cache(
+        lambda dt: problem.solve(ts=np.append(np.arange(start, end - dt * 1e-6, dt), end))
+    )
+
+
 def _compare(
     table: list[Row],
-    case: Case,
     problem: Problem,
     basis: Basis,
     runs: list[Solution],
-    full: Solution | None,
+    reference: Callable[[float], Solution],
 ) -> list[Outcome]:
-    """`full` is None where the only run is the one read from files."""
-
-    @functools.cache
-    def reference(dt: float) -> Solution:
-        if full is None or not case.integrated:
-            return runs[0] if full is None else full
-        start, end = np.asarray(problem.ts)[[0, -1]]
-        return problem.solve(ts=np.append(np.arange(start, end - dt * 1e-6, dt), end))
-
+    """`reference(dt)` is the full run that a model with that step is judged on."""
     outcomes, plain = [], [row for row in table if row.tune is None]
     # The bar counts rows, as one inside a solve would keep that out of the compile cache.
     with progress_bar("reduced models") as show:

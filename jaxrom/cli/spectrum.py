@@ -17,10 +17,13 @@ from jaxrom.io.snapshots import read_snapshots
 _ENERGY = 0.9999
 
 
+def read_files(files: list[Path], options: argparse.Namespace) -> np.ndarray:
+    source = files[0] if len(files) == 1 else files
+    return read_snapshots(source, name=options.name, time_axis=options.time_axis)
+
+
 def spectrum(options: argparse.Namespace) -> int:
-    files = options.files
-    names = {"name": options.name, "time_axis": options.time_axis}
-    snapshots = read_snapshots(files[0] if len(files) == 1 else files, **names)
+    snapshots = read_files(options.files, options)
     energy = options.energy or (None if options.rank else _ENERGY)
     basis = pod(snapshots, options.rank, energy=energy, center=options.center)
 

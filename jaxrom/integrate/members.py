@@ -43,7 +43,8 @@ def read_members(
     return shared, batch, sizes.pop()[0]
 
 
-def with_tau(model: Any, tau: Any) -> Any:
+def member_model(model: Any, tau: Any) -> Any:
+    """The model with a member's τ, made anew so that it checks that τ."""
     return model if tau is None else dataclasses.replace(model, tau=tau)
 
 
@@ -77,4 +78,4 @@ def _check_taus(model: Any, taus: PyTree) -> None:
     if not is_traced(taus):
         # The model checks its own τ, and any bad value shows in the extremes.
         for extreme in (np.min, np.max):
-            with_tau(model, map_arrays(lambda x, f=extreme: f(x, axis=0), release(taus)))  # type: ignore[misc]
+            member_model(model, map_arrays(lambda x, f=extreme: f(x, axis=0), release(taus)))  # type: ignore[misc]

@@ -1,18 +1,16 @@
 """Where a sweep's results gather: in memory, or in files from which it can resume."""
 
-import hashlib
 import os
 from collections.abc import Sequence
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
-from jaxrom._devices import arrays_of, gather
 from jaxrom._files import write_arrays
+from jaxrom._memory import memory_size
 from jaxrom.integrate.footprint import size_in_bytes
 
 
@@ -21,7 +19,7 @@ class MemoryStore:
 
     def __init__(self, member: PyTree, count: int) -> None:
         needed = count * sum(map(size_in_bytes, jax.tree.leaves(member)))
-        if needed > _physical_memory():
+        if needed > memory_size():
             raise MemoryError(
                 f"The results of {count} members take {needed / 1e9:.3g} GB, more than this "
                 "machine has. Keep less with keep= or save=, or write them out with directory=."
@@ -98,19 +96,3 @@ class DiskStore:
                 f"{directory} holds a sweep with another model, inputs or settings. {remedy}"
             )
         return done
-
-
-def fingerprint(program: str, inputs: PyTree) -> str:
-    """A hash of a program's text and of the arrays that it is given."""
-    digest = hashlib.sha256(program.encode())
-    for leaf in arrays_of(inputs):
-        is_key = jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(f"{leaf.dtype} {leaf.shape}".encode())
-        digest.update(gather(jax.random.key_data(leaf) if is_key else leaf).tobytes())
-    return digest.hexdigest()[:32]
-
-
-def _physical_memory() -> Any:
-    if not hasattr(os, "sysconf"):
-        return np.inf
-    return os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES")

@@ -18,14 +18,15 @@ from jaxtyping import ArrayLike, Float, PyTree
 from jaxrom._compile import tuned_jit, under_transformation
 from jaxrom._convert import warn
 from jaxrom._devices import arrays_of, distribute, gather, map_arrays, map_members, release
+from jaxrom._fingerprint import fingerprint
 from jaxrom._rhs import RightHandSide
 from jaxrom._trees import construct
 from jaxrom.integrate.footprint import peak_bytes, size_in_bytes
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
-from jaxrom.integrate.members import Inputs, read_members, with_tau
+from jaxrom.integrate.members import Inputs, member_model, read_members
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
-from jaxrom.integrate.store import DiskStore, MemoryStore, fingerprint
+from jaxrom.integrate.store import DiskStore, MemoryStore
 from jaxrom.solution import Solution
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
@@ -103,7 +104,7 @@ class _Job(eqx.Module):
 def _solve_member(job: _Job, member: Inputs) -> dict[str, PyTree]:
     inputs = job.shared | member
     solution = job.run(
-        with_tau(job.model, inputs["tau"]), inputs["y0"], args=inputs["args"], ticker=None
+        member_model(job.model, inputs["tau"]), inputs["y0"], args=inputs["args"], ticker=None
     )
     solution = eqx.tree_at(lambda s: s.args, solution, inputs["args"], is_leaf=lambda x: x is None)
     kept = solution.ys if job.keep is None else jax.tree.map(jnp.asarray, job.keep(solution))

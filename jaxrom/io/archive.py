@@ -14,8 +14,8 @@ from jax.experimental.sparse import BCOO
 from jaxrom._convert import warn_if_narrowed
 from jaxrom._devices import gather
 from jaxrom._files import write_arrays
+from jaxrom._memory import require_room
 from jaxrom.io.formats import list_arrays, reading
-from jaxrom.io.memory import require_room
 
 VERSION = 1
 _HEADER = "jaxrom"

@@ -1,7 +1,6 @@
 """Long runs of a full model that survive a kill, and are made only once."""
 
 import functools
-import hashlib
 import math
 import os
 import shutil
@@ -18,6 +17,7 @@ from jaxtyping import Float, PyTree
 
 from jaxrom._convert import as_args, as_state, one_of, positive_integer, warn
 from jaxrom._files import write_arrays
+from jaxrom._fingerprint import fingerprint
 from jaxrom._rhs import evaluate
 from jaxrom._timing import timed
 from jaxrom.integrate import CrankNicolson, ImplicitEuler
@@ -70,7 +70,7 @@ def cached_solve(
     )
     stretches = _stretches(ts, dt, checkpoints if isinstance(scheme, _ONE_STEP_SCHEMES) else 1)
 
-    key = _fingerprint(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
+    key = _name(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
     if record is None:
@@ -136,19 +136,14 @@ def _run(
     }
 
 
-def _fingerprint(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Any, cuts: int) -> str:
+def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Any, cuts: int) -> str:
     """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
     inputs = rhs, jnp.asarray(ts[0], float), y0, args
     rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
     program = rate.lower(*inputs).as_text()
     # The program does not show what a callback computes, but its result does.
     sample = rate(*inputs) if "callback" in program else None
-    digest = hashlib.sha256(f"{program} {scheme!r} {cuts}".encode())
-    for leaf in jax.tree.leaves(eqx.filter((inputs, ts, dt, scheme, sample), eqx.is_array)):
-        digest.update(f"{leaf.dtype} {leaf.shape}".encode())
-        is_key = jnp.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-        digest.update(np.asarray(jax.random.key_data(leaf) if is_key else leaf).tobytes())
-    return digest.hexdigest()[:32]
+    return fingerprint(f"{program} {scheme!r} {cuts}", (inputs, ts, dt, scheme, sample))
 
 
 def cache_directory() -> Path:

@@ -14,8 +14,8 @@ import numpy as np
 from jaxtyping import Shaped
 
 from jaxrom._convert import warn
+from jaxrom._memory import require_room
 from jaxrom.io.formats import Entry, list_arrays, reading
-from jaxrom.io.memory import require_room
 
 PathLike = str | os.PathLike[str]
 

@@ -14,7 +14,7 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxrom._convert import warn
-from jaxrom.io.memory import require_room
+from jaxrom._memory import require_room
 
 # UTF-32 comes first, because its mark starts with that of UTF-16.
 _MARKS = {

@@ -1,6 +1,6 @@
 """The spectral rule for τ, made safe for a given scheme and step."""
 
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 
@@ -58,13 +58,12 @@ def estimate_tau(
 
     dt, scheme = float(read_step(dt)), choose_scheme(galerkin, scheme)
     states = spread([(run, i) for run in runs for i in range(len(run.ts))], _STATES_CHECKED)
-    first = runs[0]
-    exact = has_tangent(lambda y: rhs(first.ts[0], y, first.args), take(first.ys, 0))
+    tangent = choose_tangent(rhs, runs[0])
     # Euler grows slowly on any undamped wave whatever τ is, so Galerkin sets the bar.
     allowed = max(1, _growth(galerkin, states, dt, scheme)) + 1e-9
     for attempt in range(_ATTEMPTS):
         tau = rule * _LOWERING**attempt
-        rom = APG(rhs, basis, tau, tangent="exact" if exact else "finite-difference")
+        rom = APG(rhs, basis, tau, tangent=tangent)
         if _growth(rom, states, dt, scheme) <= allowed and all(
             _stays_bounded(rom, run, dt, scheme) for run in spread(runs, _RUNS_TRIED)
         ):
@@ -73,6 +72,12 @@ def estimate_tau(
         f"APG is unstable with {type(scheme).__name__} at dt = {dt:g} for every tau from "
         f"{rule:.3g} down to {tau:.3g}. Take a smaller dt, an implicit scheme or another rank."
     )
+
+
+def choose_tangent(rhs: RightHandSide, run: Solution) -> Literal["exact", "finite-difference"]:
+    """APG's exact tangent, if the right-hand side has one."""
+    exact = has_tangent(lambda y: rhs(run.ts[0], y, run.args), take(run.ys, 0))
+    return "exact" if exact else "finite-difference"
 
 
 def _spectrum(rom: Galerkin | APG, run: Solution, index: int) -> np.ndarray:

@@ -97,3 +97,12 @@ def test_the_command_keeps_its_compiled_programs(problem):
     command = [sys.executable, "-m", "jaxrom", "run", "heat.py", "--method", "lspg"]
     subprocess.run(command, check=True)
     assert any(Path(os.environ["JAXROM_CACHE"], "compiled").glob("*integrate*"))
+
+
+def test_a_function_with_no_tangent_gets_differences(problem):
+    wrapped = "opaque = jax.custom_vjp(rhs)\n"
+    wrapped += "opaque.defvjp(lambda *x: jax.vjp(rhs, *x), lambda pull, x: pull(x))\n"
+    model = MODEL.replace("    rhs, {", "    opaque, {").replace("problem =", wrapped + "problem =")
+    Path("heat.py").write_text("import jax" + model)
+    assert main(["run", "heat.py", "--method", "apg", "--tau", "1e-4"]) == 0
+    assert results()["rows"][0]["fluctuation_error"] < 0.01

@@ -2,7 +2,6 @@
 
 import contextlib
 import dataclasses
-import functools
 import numbers
 import time
 import warnings
@@ -14,7 +13,6 @@ import numpy as np
 
 from jaxrom._convert import one_of, positive_integer, warn
 from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom._tangents import has_tangent
 from jaxrom._timing import timed
 from jaxrom._trees import take
 from jaxrom.basis import Basis, pod
@@ -29,7 +27,7 @@ from jaxrom.tuning.automatic.baseline import time_full_model
 from jaxrom.tuning.automatic.judge import Target, split
 from jaxrom.tuning.automatic.result import Cause, Reduction
 from jaxrom.tuning.automatic.trials import Bench, Trial
-from jaxrom.tuning.rules import estimate_tau
+from jaxrom.tuning.rules import choose_tangent, estimate_tau
 
 _LARGEST_RANK = 160
 # The search aims this far below tol, as a new parameter may do worse than those judged.
@@ -175,7 +173,8 @@ class _Builder:
         basis = self.basis.truncate(rank)
         if kind is APG:
             rule = estimate_tau(self.rhs, basis, self.runs) if self.tau is None else None
-            rom = APG(self.rhs, basis, self.tau if rule is None else rule / 4, tangent=self.tangent)
+            tangent = choose_tangent(self.rhs, self.runs[0])
+            rom = APG(self.rhs, basis, self.tau if rule is None else rule / 4, tangent=tangent)
         else:
             rom, rule = kind(self.rhs, basis), None
         fast = hyperreduce(rom, self.runs, cells=self.cells, rows=self.rows, tol=mismatch)
@@ -184,12 +183,6 @@ class _Builder:
             return found
         tuned = self.bench.search_tau(found, rule, fixed_dt=self.dt is not None)
         return self.bench.best([found, self.bench.search(tuned, found.scheme, self.dt)])
-
-    @functools.cached_property
-    def tangent(self) -> Any:
-        run = self.runs[0]
-        exact = has_tangent(lambda y: self.rhs(run.ts[0], y, run.args), take(run.ys, 0))
-        return "exact" if exact else "finite-difference"
 
 
 def _cause(best: Trial, bench: Bench, floors: np.ndarray, tol: float, dt: float | None) -> Cause:
