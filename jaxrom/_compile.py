@@ -18,6 +18,8 @@ _ALWAYS: dict[str, Any] = {
 # The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
 # to eight times slower. They gain a little on a plain rate.
 _FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# One level down is up to 15 % faster with the newer emitters, though slower with the older.
+_FOR_RATES: dict[str, Any] = {"xla_backend_optimization_level": 2}
 # Waking a thread takes longer than a small kernel does.
 _ON_ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -61,7 +63,7 @@ def tuned_jit(
 
     @functools.cache
     def outermost(derivatives: bool, small: bool) -> Callable[..., Result]:
-        wanted = _ALWAYS | (_FOR_DERIVATIVES if derivatives else {})
+        wanted = _ALWAYS | (_FOR_DERIVATIVES if derivatives else _FOR_RATES)
         wanted |= _ON_ONE_THREAD if small else {}
         options = {name: value for name, value in wanted.items() if _is_supported(name, value)}
         return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
