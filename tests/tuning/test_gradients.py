@@ -48,6 +48,25 @@ def test_both_modes_match_central_differences(kind, scheme, rng):
     np.testing.assert_allclose(reverse, forward, rtol=1e-8)
 
 
+@pytest.mark.parametrize(
+    "steps",
+    [[0], [0, 0], [0, 1, 2], [0, 4, 8], [0, 16, 32], [0, 13, 26], [0, 3, 20], [0, 0, 12]],
+    ids=str,
+)
+def test_reverse_mode_takes_every_step_once(steps):
+    """Even and uneven gaps between saves, which do and do not divide into checkpoints."""
+    dt, rate, n = 0.01, 2.0, np.array(steps)
+
+    def states(rate):
+        options = {"dt": dt, "scheme": jaxrom.Euler(), "args": rate}
+        return jaxrom.solve(lambda t, y, k: -k * y, jnp.ones(()), dt * n, **options).ys
+
+    values, _ = jax.vjp(states, rate)
+    np.testing.assert_allclose(values, (1 - dt * rate) ** n, rtol=1e-13)
+    exact = -dt * n * (1 - dt * rate) ** (n - 1)
+    np.testing.assert_allclose(jax.jacrev(states)(rate), exact, rtol=1e-12)
+
+
 def test_reverse_mode_keeps_about_the_root_of_the_steps():
     def working_memory(steps):
         def value(y0):
