@@ -8,6 +8,8 @@ import equinox as eqx
 import jax
 from jax.extend.core import get_opaque_trace_state
 
+from jaxrom._stale import up_to_date
+
 Result = TypeVar("Result")
 
 _ALWAYS: dict[str, Any] = {
@@ -70,9 +72,10 @@ def tuned_jit(
 
     @functools.wraps(function)
     def compiled(*arguments: Any) -> Result:
-        if under_transformation() or jax.default_backend() != "cpu":
-            return nested(*arguments)
-        entries, derivatives = workload(*arguments)
-        return outermost(derivatives, entries < _FEWEST_FOR_THREADS)(*arguments)
+        with up_to_date(arguments):
+            if under_transformation() or jax.default_backend() != "cpu":
+                return nested(*arguments)
+            entries, derivatives = workload(*arguments)
+            return outermost(derivatives, entries < _FEWEST_FOR_THREADS)(*arguments)
 
     return compiled

@@ -32,10 +32,15 @@ def evaluate(rhs: RightHandSide, t: ArrayLike, y: PyTree, args: Any) -> PyTree:
         rate = rhs(t, y, args)
     except _TRACING_ERRORS as error:
         raise TypeError(_NOT_TRACEABLE) from error
-    except (TypeError, ValueError) as error:
+    except (TypeError, ValueError, AttributeError) as error:
         # Assignments into arrays fail with no error class of their own.
         if "immutable" in str(error) or isinstance(error.__cause__, _TRACING_ERRORS):
             raise TypeError(_NOT_TRACEABLE) from error
+        if args is None and "NoneType" in str(error):
+            raise TypeError(
+                f"The right-hand side fails with args=None ({error}). Pass args= to the call, and "
+                "to each Solution that you make from your own snapshots."
+            ) from error
         raise
     if describe(rate) != describe(y):
         raise ValueError(

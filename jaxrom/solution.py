@@ -128,6 +128,11 @@ def as_runs(data: Data, name: str = "data") -> list[Solution]:
     for number, run in enumerate(runs):
         if any(y.shape[:1] != run.ts.shape for y in jax.tree.leaves(run.ys)):
             raise ValueError(f"{name} holds no states for each time. Sweep without keep=.")
+        if not is_traced(run.ts) and not (np.diff(run.ts) >= 0).all():
+            raise ValueError(
+                f"The times of trajectory {number} of {name} are not in order. Sort its snapshots "
+                "by time, and give each run a Solution of its own."
+            )
         if not is_traced(run.ys):
             require_finite(run.ys, f"trajectory {number} of {name}")
     return runs

@@ -4,13 +4,13 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, PyTree
 
+from jaxrom._compile import tuned_jit
 from jaxrom._rhs import evaluate
 from jaxrom._tangents import has_tangent
 from jaxrom._trees import subtract, take
@@ -132,7 +132,7 @@ def gronwall(ts: History, rate: float, sources: History, start: float = 0.0) -> 
     return np.array(values)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _indicator(rom: Any, reduced: Solution, variable_axis: Split) -> Array:
     basis = rom.basis
 
@@ -147,7 +147,7 @@ def _indicator(rom: Any, reduced: Solution, variable_axis: Split) -> Array:
     return jnp.cumulative_sum(pieces, axis=0, include_initial=True)
 
 
-@eqx.filter_jit
+@tuned_jit
 def _residuals(rom: AbstractReducedModel, full: Solution, gamma: Array | None) -> Array:
     basis, layout = rom.basis, rom.basis.layout
 
@@ -189,7 +189,7 @@ def _products(operator: Callable[..., Any], rom: Any, point: Point, y: PyTree) -
     return [functools.partial(product, transposed) for transposed in (False, True)]
 
 
-@eqx.filter_jit
+@tuned_jit
 def _product(operator: Any, transposed: bool, rom: Any, point: Point, y: PyTree, x: Any) -> Flat:
     linear = operator(rom, point, y)
     return adjoint(linear, x)(x) if transposed else linear(x)

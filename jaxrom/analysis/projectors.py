@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
+from jaxrom._compile import tuned_jit
 from jaxrom._convert import as_args, is_traced
 from jaxrom._tangents import dense_jacobian, has_tangent
 from jaxrom._trees import all_finite, as_real_vector, combine
@@ -60,7 +61,7 @@ def test_basis(
 test_basis.__test__ = False  # type: ignore[attr-defined]  # Or pytest collects it on import.
 
 
-@eqx.filter_jit
+@tuned_jit
 def _columns(rom: AbstractReducedModel, point: Point) -> tuple[Inexact[Array, "k n"], Array]:
     """W's columns, and how far Wᴴ is from commuting with the imaginary unit."""
     like = rom.basis.layout.flatten(rom.basis.decode(point.a))

@@ -13,6 +13,7 @@ from jaxrom._trees import describe
 from jaxrom.basis.layout import Layout, cut
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.basis.weights import Weights, read_weights, to_device, weigh
+from jaxrom.solution import Solution
 
 
 class Block(eqx.Module):
@@ -148,6 +149,8 @@ class Basis(eqx.Module):
 
     def as_coordinates(self, a: Any) -> Inexact[Array, "*batch k"]:
         """`a` as an array, checked to hold one number for each mode."""
+        if isinstance(a, Solution):
+            raise TypeError("This takes reduced coordinates, not a Solution. Pass its .ys.")
         a = as_state(a, "a")
         if not eqx.is_array(a) or a.shape[-1:] != (self.rank,):
             raise ValueError(
@@ -165,6 +168,8 @@ class Basis(eqx.Module):
 
 
 def read_center(center: PyTree, layout: Layout) -> Inexact[Array, " n"]:
+    if isinstance(center, str):
+        raise TypeError(f"center must be a state, or in pod True for the mean, not {center!r}.")
     flat = None if isinstance(center, bool) else layout.broadcast(center)
     if flat is None:
         raise ValueError(f"center must be a state of shape {layout}, not {describe(center)}.")

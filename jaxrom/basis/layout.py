@@ -13,6 +13,7 @@ from jaxtyping import Array, Int, PyTree, Shaped
 
 from jaxrom._convert import is_list_of_numbers
 from jaxrom._trees import describe
+from jaxrom.solution import Solution
 
 Split = int | Literal["leaf"] | None
 
@@ -137,11 +138,13 @@ class Layout:
             raise self._misfit(tree)
         return leaves, batch
 
-    def _misfit(self, tree: PyTree) -> ValueError:
+    def _misfit(self, tree: PyTree) -> Exception:
+        if isinstance(tree, Solution):
+            return TypeError("This takes states, not a Solution. Pass its .ys.")
         return ValueError(
             f"A state of shape {describe(tree)} does not fit a basis for states of shape {self}. "
             "The likely cause is snapshots with time on the last axis: pod takes time first, "
-            "unless you pass time_axis=-1."
+            "unless you pass time_axis=-1. Reduced coordinates need basis.decode first."
         )
 
 

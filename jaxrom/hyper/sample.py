@@ -4,13 +4,17 @@ import dataclasses
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
+from jaxrom._compile import under_transformation
+from jaxrom._rhs import RightHandSide
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import weigh_twice
 from jaxrom.hyper.selection import Rows
+from jaxrom.projection import APG, LSPG
 from jaxrom.projection.mesh import AbstractMesh, Coordinates
 from jaxrom.restriction import Restriction
 from jaxrom.restriction.entries import take
@@ -63,6 +67,28 @@ class Sample(AbstractMesh):
         sizes = f"{self.rows.size} rows, stencil of {self.stencil.size}"
         return f"Sample({self.method}, {sizes}, condition number {self.condition:.3g})"
 
+    def reading(self, rhs: RightHandSide) -> "Sample":
+        if self.part.derived is None:
+            return self
+        return dataclasses.replace(self, part=dataclasses.replace(self.part, function=rhs))
+
+    def require_fit(self, rom: Any) -> None:
+        remedy = "Call hyperreduce on the new model instead."
+        explicit = self.fit if isinstance(rom, APG) else self.projector
+        if (self.weighting if isinstance(rom, LSPG) else explicit) is None:
+            raise ValueError(f"This sample was not fitted for {type(rom).__name__}. {remedy}")
+        if self.part.derived is not None:
+            self.part.derived.signature.require_same_code(rom.rhs)
+        if not under_transformation() and not self._is_cut_from(rom.basis):
+            raise ValueError(f"This sample was fitted to another basis. {remedy}")
+
+    def _is_cut_from(self, basis: Basis) -> bool:
+        if basis.layout.size <= self.stencil.max(initial=0):
+            return False
+        size = self.stencil.size
+        own = jax.tree.map(lambda x: x[..., :size], (self.modes, self.center))
+        return bool(eqx.tree_equal(own, _cut(basis, self.stencil)))
+
     def bind(self, args: Any) -> "Sample":
         if self.part.derived is None:
             return self
@@ -101,13 +127,18 @@ def make_sample(
         entries = np.append(entries, np.setdiff1d(part.rows, entries))
         order = np.argsort(entries)
         places = Indices(order[np.searchsorted(entries[order], part.rows)])
-    flatten = basis.layout.flatten
-    modes = jnp.asarray(np.asarray(flatten(basis.modes))[:, entries])
-    center = (
-        None if basis.center is None else jnp.asarray(np.asarray(flatten(basis.center))[entries])
-    )
+    modes, center = _cut(basis, entries)
     arrays: Any = {
         name: jnp.asarray(matrix, modes.dtype if np.iscomplexobj(matrix) else modes.real.dtype)
         for name, matrix in matrices.items()
     }
     return Sample(part, modes, center, method, float(condition), places, **arrays)
+
+
+def _cut(basis: Basis, entries: Rows) -> tuple[Inexact[Array, "k stencil"], OnStencil | None]:
+    """The modes and the centre at these entries."""
+
+    def cut(states: Any) -> Array:
+        return jnp.asarray(np.asarray(basis.layout.flatten(states))[..., entries])
+
+    return cut(basis.modes), None if basis.center is None else cut(basis.center)

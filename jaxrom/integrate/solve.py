@@ -100,6 +100,8 @@ def prepare(
     scheme, ts = choose_scheme(model, scheme), read_times(ts)
     if controller is None or dt is not None:
         dt = read_step(dt)
+    if save is not None and not callable(save):
+        raise TypeError("save must be a function save(t, y, args). The times to save go in ts.")
     common = {"save": _state_itself if save is None else save, "differentiable": differentiable}
     if isinstance(scheme, AbstractScheme):
         if controller is not None:

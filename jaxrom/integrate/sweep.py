@@ -20,6 +20,7 @@ from jaxrom._convert import warn
 from jaxrom._devices import arrays_of, distribute, gather, map_arrays, map_members, release
 from jaxrom._fingerprint import fingerprint
 from jaxrom._rhs import RightHandSide
+from jaxrom._stale import up_to_date
 from jaxrom._trees import construct
 from jaxrom.integrate.footprint import peak_bytes, size_in_bytes
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
@@ -78,7 +79,7 @@ def sweep(
     if not transformed:
         label = progress if isinstance(progress, str) else "sweep"
         visible = bool(progress) and jax.process_index() == 0
-        with progress_bar(label, visible) as show:
+        with up_to_date(job), progress_bar(label, visible) as show:
             results = _run_in_chunks(*release((job, batch)), count, memory, directory, show)
     elif directory is None:
         results = _solve_chunk(job, batch)

@@ -74,7 +74,9 @@ def cached_solve(
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
     if record is None:
-        advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
+        # A new function is traced anew, as it was for the key, whatever JAX has compiled before.
+        rhs = jax.tree_util.Partial(lambda rhs, *inputs: rhs(*inputs), problem.rhs)
+        advance = functools.partial(solve, rhs, dt=dt, scheme=scheme, args=args)
         record = _run(advance, y0, stretches, unfinished, progress)
         write_arrays(finished, record)
         shutil.rmtree(unfinished, ignore_errors=True)

@@ -54,6 +54,13 @@ class AbstractMesh(eqx.Module):
         """See `AbstractModel.bind`."""
         return self
 
+    def reading(self, rhs: RightHandSide) -> Self:
+        """A sample with the fields of this right-hand side, so that gradients reach them."""
+        return self
+
+    def require_fit(self, rom: Any) -> None:
+        """A sample refuses a model of another kind, basis or right-hand side than its own."""
+
 
 class WholeMesh(AbstractMesh):
     rhs: RightHandSide

@@ -30,10 +30,16 @@ class AbstractReducedModel(AbstractModel):
                 f"{type(self.rhs).__name__} and {type(self.basis).__name__}. Make the basis with "
                 "jaxrom.pod(snapshots, rank=...) or jaxrom.Basis(modes)."
             )
+        if isinstance(self.sample, AbstractMesh):
+            self.sample.require_fit(self)
+        elif self.sample is not None:
+            raise TypeError("Only hyperreduce(rom, data) makes a sample. Give it your own rows=.")
 
     @property
     def mesh(self) -> AbstractMesh:
-        return WholeMesh(self.rhs, self.basis) if self.sample is None else self.sample
+        if self.sample is None:
+            return WholeMesh(self.rhs, self.basis)
+        return self.sample.reading(self.rhs)
 
     @property
     def dense_limit(self) -> int:
@@ -47,7 +53,7 @@ class AbstractReducedModel(AbstractModel):
     def bind(self, args: Any) -> Self:
         if self.sample is None:
             return self
-        return eqx.tree_at(lambda rom: rom.sample, self, self.sample.bind(args))
+        return eqx.tree_at(lambda rom: rom.sample, self, self.mesh.bind(args))
 
     def __repr__(self) -> str:
         notes = [f"K = {self.basis.rank}", f"N = {self.basis.layout.size}"]

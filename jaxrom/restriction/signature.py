@@ -59,6 +59,7 @@ class Signature:
 
         Index arrays that arrive traced can only be compared at run time: a flag for each follows.
         """
+        self.require_same_code(rhs)
         leaves, structure = jax.tree.flatten((rhs, args))
         if structure != self.structure:
             self._refuse(jax.tree.structure(args), self.structure.children()[1])
@@ -78,6 +79,21 @@ class Signature:
             elif is_traced(leaf) or not np.array_equal(leaf, expected):
                 self._refuse(f"{leaf!r:.60}", f"the fixed value {expected!r:.60}")
         return values, changed
+
+    def require_same_code(self, rhs: Any) -> None:
+        """Refuse a right-hand side that differs by more than the values of its float arrays."""
+
+        def same(leaf: Any, expected: Any) -> bool:
+            if isinstance(expected, jax.ShapeDtypeStruct) or is_traced(leaf):
+                return np.shape(leaf) == np.shape(expected)
+            return leaf is expected or np.array_equal(leaf, expected)
+
+        leaves, structure = jax.tree.flatten(rhs)
+        if structure != self.structure.children()[0] or not all(map(same, leaves, self.leaves)):
+            raise ValueError(
+                "This is another right-hand side than the one that was restricted: only the values "
+                "in its float arrays may change. Call hyperreduce on the new model instead."
+            )
 
     def _refuse(self, got: Any, expected: Any) -> None:
         raise ValueError(

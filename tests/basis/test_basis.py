@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 from numpy.testing import assert_allclose
 
-from jaxrom import Basis
+from jaxrom import Basis, Solution, pod
 from tests.models import spd_matrix
 
 
@@ -34,3 +34,19 @@ def test_dependent_or_transposed_modes_are_refused(rng):
 def test_decoding_a_full_state_points_to_encode():
     with pytest.raises(ValueError, match=r"\(2,\), not \(5,\).*encode"):
         Basis(np.eye(5)[:2]).decode(np.ones(5))
+
+
+@pytest.mark.parametrize("method", ["encode", "decode"])
+def test_a_solution_in_place_of_its_states_points_to_ys(method):
+    with pytest.raises(TypeError, match=r"\.ys"):
+        getattr(Basis(np.eye(2)), method)(Solution([0, 1], np.eye(2)))
+
+
+def test_a_word_for_the_centre_is_refused():
+    with pytest.raises(TypeError, match="True for the mean"):
+        pod(np.eye(3), rank=1, center="mean")
+
+
+def test_data_with_times_out_of_order_is_refused():
+    with pytest.raises(ValueError, match=r"trajectory 0 .* not in order"):
+        pod(Solution([1, 0], np.eye(2)), rank=1)

@@ -1,3 +1,4 @@
+import dataclasses
 import functools
 import re
 
@@ -162,3 +163,40 @@ def test_mistakes(kind, options, message):
     rom = model(kind, burgers, jaxrom.pod(burgers_run(), rank=4))
     with pytest.raises(ValueError, match=message):
         jaxrom.hyperreduce(rom, burgers_run(), **options)
+
+
+class Waves(eqx.Module):
+    speed: jax.Array
+
+    def __call__(self, t, u, args):
+        return waves(t, u, self.speed)
+
+
+def test_the_fields_of_the_right_hand_side_are_the_ones_that_run():
+    def size(rom, speed=0.0):
+        return jnp.sum(predict(rom, speed).ys ** 2)
+
+    rom, _ = pair("galerkin", "gappy")
+    sampled = jaxrom.hyperreduce(dataclasses.replace(rom, rhs=Waves(jnp.array(1.0))), run(1.0))
+    reference = jaxrom.hyperreduce(rom, run(1.0))
+    slower = dataclasses.replace(sampled, rhs=Waves(jnp.array(0.9)))
+    value, slope = eqx.filter_value_and_grad(size)(slower)
+    expected = jax.value_and_grad(size, 1)(reference, 0.9)
+    np.testing.assert_allclose([value, slope.rhs.speed], expected, rtol=1e-6)
+
+
+def test_a_sample_is_refused_by_another_model():
+    rom, fast = pair("galerkin", "gappy")
+    others = {
+        "not fitted for APG": lambda **x: jaxrom.APG(waves, rom.basis, 0.01, **x),
+        "not fitted for LSPG": lambda **x: jaxrom.LSPG(waves, rom.basis, **x),
+        "another basis": lambda **x: jaxrom.Galerkin(waves, jaxrom.pod(run(1.0), rank=10), **x),
+        "another right-hand side": lambda **x: jaxrom.Galerkin(burgers, rom.basis, **x),
+    }
+    for message, make in others.items():
+        with pytest.raises(ValueError, match=message):
+            make(sample=fast.sample)
+    with pytest.raises(ValueError, match="another right-hand side"):
+        predict(eqx.tree_at(lambda rom: rom.rhs, fast, burgers))
+    with pytest.raises(TypeError, match="Only hyperreduce"):
+        jaxrom.Galerkin(waves, rom.basis, sample=[1, 2])

@@ -164,3 +164,11 @@ def test_bad_arguments():
         run(dataclasses.replace(PROBLEM, dt=-1.0))
     with pytest.raises(TypeError, match=r"must be a jaxrom\.Problem"):
         run(pendulum)
+
+
+def test_a_change_that_only_a_new_trace_shows_is_not_cached_wrongly():
+    rates = np.ones(10**5)  # Too large to be watched for changes.
+    problem = jaxrom.Problem(lambda t, y, _: -float(rates[0]) * y, 1.0, [0, 1], dt=0.01)
+    problem.solve()
+    rates[0] = 2
+    np.testing.assert_allclose(run(problem).ys[-1], np.exp(-2), rtol=1e-5)
