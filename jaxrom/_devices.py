@@ -31,6 +31,10 @@ def is_sharded(array: Any) -> bool:
 
 def is_finite(array: Any) -> bool:
     """Checked where the shards are, or else on the host, which compiles nothing."""
+    if isinstance(array, np.ndarray) and array.flags.c_contiguous and array.dtype == float:
+        with np.errstate(all="ignore"):
+            if np.isfinite(np.vdot(array, array)):  # Thrice as fast, but it may overflow.
+                return True
     with jax.core.eval_context():
         return bool((jnp if is_sharded(array) else np).isfinite(array).all())
 

@@ -44,7 +44,7 @@ def up_to_date(tree: PyTree) -> Iterator[None]:
 
 def _callables(tree: PyTree) -> set[Any]:
     """The code in a tree. `jit` sees a module's fields by itself, so its class stands for it."""
-    found = set()
+    found: set[Any] = set()
 
     def visit(node: Any) -> bool:
         if isinstance(node, eqx.Module):
