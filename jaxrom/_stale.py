@@ -48,7 +48,8 @@ def _callables(tree: PyTree) -> set[Any]:
 
     def visit(node: Any) -> bool:
         if isinstance(node, eqx.Module):
-            found.update(filter(_is_users_class, [type(node)]))
+            if _is_users_class(type(node)):
+                found.add(type(node))
         elif callable(node):
             root = getattr(node, "__self__", node)
             with contextlib.suppress(TypeError):  # It is no key for `_last_read`.

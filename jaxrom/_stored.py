@@ -2,6 +2,7 @@
 
 XLA fuses a computation into each gather that reads it, and so repeats it for each. It drops
 `optimization_barrier` before it fuses, but it cannot fuse across a call that it may not inline.
+Keeping barriers, by disabling `cse_barrier_expander`, gives wrong LSPG values on jaxlib 0.10.2.
 """
 
 from typing import Any
