@@ -1,4 +1,4 @@
-"""Speed benchmarks and the paper's studies. Run each as `python -m benchmarks.NAME`."""
+"""Speed benchmarks and the paper's studies. Run each as `python -m benchmarks.FOLDER.NAME`."""
 
 import jax
 

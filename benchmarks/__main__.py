@@ -18,7 +18,7 @@ def main() -> None:
     targets = []
     for name in parse_arguments(parser).only:
         print(f"Running {name}", flush=True)
-        targets += importlib.import_module(f"benchmarks.{name}").measure()
+        targets += importlib.import_module(f"benchmarks.speed.{name}").measure()
     print_targets(targets)
 
 

@@ -16,7 +16,7 @@ from rich import box
 from rich.console import Console
 from rich.table import Table
 
-from jaxrom._timing import timed
+from jaxrom.runtime.timing import timed
 
 # Short work is repeated, as BLAS's threads spin for a while after the turn before.
 _TURN_SECONDS = 0.5

@@ -4,7 +4,9 @@ import importlib
 
 from jaxrom import analysis, hyper, problems, tuning
 from jaxrom.analysis.verify import verify
+from jaxrom.automatic import reduce
 from jaxrom.basis import Basis, pod
+from jaxrom.core.solution import Solution, Status
 from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
     BDF2,
@@ -25,8 +27,7 @@ from jaxrom.io.snapshots import read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.restriction import restrict
-from jaxrom.solution import Solution, Status
-from jaxrom.tuning import estimate_tau, reduce, tune
+from jaxrom.tuning import estimate_tau, tune
 
 __all__ = [
     "APG",

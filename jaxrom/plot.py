@@ -8,10 +8,10 @@ from jaxtyping import ArrayLike
 from matplotlib.axes import Axes
 from matplotlib.ticker import MaxNLocator
 
-from jaxrom._trees import describe
 from jaxrom.analysis import counts
 from jaxrom.analysis.stability import amplification, explicit_scheme
 from jaxrom.basis import Basis
+from jaxrom.core.trees import describe
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
 

@@ -1,7 +1,10 @@
 import re
 from pathlib import Path
 
-ORDER = "solution basis integrate projection restriction hyper analysis tuning problems io plot cli"
+ORDER = """
+    core runtime tracing restriction basis integrate projection hyper analysis tuning problems
+    automatic io plot cli
+"""
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 
 
@@ -10,8 +13,12 @@ def test_imports_point_up_the_layout():
     for index, part in enumerate(order):
         files = [*PACKAGE.glob(f"{part}/**/*.py"), *PACKAGE.glob(f"{part}.py")]
         assert files
-        # Restriction knows nothing of bases, schemes or reduced models.
-        allowed = {part} if part == "restriction" else set(order[: index + 1])
+        allowed = set(order[: index + 1])
         for file in files:
             imported = re.findall(r"^from jaxrom(?:\.| import )([a-z]\w*)", file.read_text(), re.M)
             assert set(imported) <= allowed, file
+
+
+def test_every_module_has_a_home():
+    entries = {path.stem for path in [*PACKAGE.glob("*.py"), *PACKAGE.glob("*/")]}
+    assert entries - {"__init__", "__main__", "__pycache__", "py"} == set(ORDER.split())

@@ -10,15 +10,11 @@ import numpy as np
 import scipy.special
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._compile import tuned_jit
-from jaxrom._rhs import evaluate
-from jaxrom._tangents import has_tangent
-from jaxrom._trees import subtract, take
 from jaxrom.analysis.errors import error_history, safe_sqrt, squared_norms
 from jaxrom.analysis.norms import OperatorNorm, mass_matrix
 from jaxrom.analysis.projectors import (
     Flat,
-    Point,
+    Linearization,
     adjoint,
     projector,
     read_gamma,
@@ -26,9 +22,13 @@ from jaxrom.analysis.projectors import (
     require_reduced,
 )
 from jaxrom.basis.layout import Split
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.solution import Solution, as_runs, spread
+from jaxrom.core.tangents import has_tangent
+from jaxrom.core.trees import index_leaves, subtract
 from jaxrom.integrate.solve import Scheme
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.solution import Solution, as_runs, spread
+from jaxrom.runtime.compile import tuned_jit
 
 # κ and ‖ℙ‖ each cost an eigenvalue problem, so they are found at no more states than this.
 _STATES = 12
@@ -87,17 +87,17 @@ def error_bound(
     probe = np.random.default_rng(0).standard_normal(basis.layout.size)
     slopes, sizes, images = [], [], []
     for index in spread(range(len(ts)), _STATES):
-        point = Point(full.ts[index], coordinates[index], full.args, gamma)
-        project, pull = _products(_projector, rom, point, take(full.ys, index))
+        point = Linearization(full.ts[index], coordinates[index], full.args, gamma)
+        project, pull = _products(_projector, rom, point, index_leaves(full.ys, index))
         sizes.append(norm(project, pull))
         images.append(project(probe))
         if lipschitz is None:
-            slopes.append(norm(*_products(_jacobian, rom, point, take(full.ys, index))))
+            slopes.append(norm(*_products(_jacobian, rom, point, index_leaves(full.ys, index))))
     moves = abs(np.array(images) - images[0]).max() > (
         1e3 * jnp.finfo(coordinates.dtype).eps * abs(images[0]).max()
     )
     kappa = max(slopes) if lipschitz is None else float(lipschitz)
-    first = Solution(ts[:1], coordinates[:1]), Solution(ts[:1], take(full.ys, slice(1)))
+    first = Solution(ts[:1], coordinates[:1]), Solution(ts[:1], index_leaves(full.ys, slice(1)))
     start = float(error_history(basis, *first, against="full")[0])
     values = gronwall(ts, max(sizes) * kappa, residuals, start)
     return ErrorBound(values, bool(lipschitz is None or moves), kappa, max(sizes), residuals)
@@ -154,17 +154,19 @@ def _residuals(rom: AbstractReducedModel, full: Solution, gamma: Array | None) -
     def residual(sample: tuple[Array, PyTree]) -> Array:
         t, y = sample
         rate = layout.flatten(evaluate(rom.rhs, t, y, full.args))
-        project = projector(rom, Point(t, basis.encode(y), full.args, gamma))
+        project = projector(rom, Linearization(t, basis.encode(y), full.args, gamma))
         return jnp.sqrt(squared_norms(basis, layout.unflatten(rate - project(rate))))
 
     return jax.lax.map(residual, (full.ts, full.ys))
 
 
-def _projector(rom: AbstractReducedModel, point: Point, y: PyTree) -> Callable[[Flat], Flat]:
+def _projector(
+    rom: AbstractReducedModel, point: Linearization, y: PyTree
+) -> Callable[[Flat], Flat]:
     return projector(rom, point)
 
 
-def _jacobian(rom: AbstractReducedModel, point: Point, y: PyTree) -> Callable[[Flat], Flat]:
+def _jacobian(rom: AbstractReducedModel, point: Linearization, y: PyTree) -> Callable[[Flat], Flat]:
     layout = rom.basis.layout
 
     def rate(flat: Flat) -> Flat:
@@ -178,7 +180,7 @@ def _jacobian(rom: AbstractReducedModel, point: Point, y: PyTree) -> Callable[[F
     return jax.linearize(rate, layout.flatten(y))[1]
 
 
-def _products(operator: Callable[..., Any], rom: Any, point: Point, y: PyTree) -> list[Any]:
+def _products(operator: Callable[..., Any], rom: Any, point: Linearization, y: PyTree) -> list[Any]:
     """An operator and its adjoint, as functions on the host."""
 
     def product(transposed: bool, x: np.ndarray) -> np.ndarray:
@@ -190,7 +192,9 @@ def _products(operator: Callable[..., Any], rom: Any, point: Point, y: PyTree) -
 
 
 @tuned_jit
-def _product(operator: Any, transposed: bool, rom: Any, point: Point, y: PyTree, x: Any) -> Flat:
+def _product(
+    operator: Any, transposed: bool, rom: Any, point: Linearization, y: PyTree, x: Any
+) -> Flat:
     linear = operator(rom, point, y)
     return adjoint(linear, x)(x) if transposed else linear(x)
 

@@ -6,11 +6,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._convert import is_traced, one_of
-from jaxrom._trees import subtract
 from jaxrom.basis import Basis
 from jaxrom.basis.layout import Split
-from jaxrom.solution import Solution
+from jaxrom.core.inputs import is_traced, one_of
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import subtract
 
 Reference = Literal["projected", "full"]
 

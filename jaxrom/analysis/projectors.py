@@ -8,25 +8,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from jaxrom._compile import tuned_jit
-from jaxrom._convert import as_args, is_traced
-from jaxrom._tangents import dense_jacobian, has_tangent
-from jaxrom._trees import all_finite, as_real_vector, combine
+from jaxrom.core.inputs import as_args, is_traced
+from jaxrom.core.tangents import dense_jacobian, has_tangent
+from jaxrom.core.trees import all_finite, as_real_vector, combine
+from jaxrom.core.types import Args
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection import LSPG, Galerkin
 from jaxrom.projection.mesh import AbstractMesh, Coordinates
 from jaxrom.projection.model import AbstractReducedModel
+from jaxrom.runtime.compile import tuned_jit
 
 Flat = Inexact[Array, " n"]
 
 
-class Point(NamedTuple):
+class Linearization(NamedTuple):
     """Where a model is linearised. γ = αΔt is for LSPG alone."""
 
     t: Float[Array, ""]
     a: Coordinates
-    args: Any
+    args: Args
     gamma: Float[Array, ""] | None
 
 
@@ -35,7 +36,7 @@ def test_basis(
     a: ArrayLike,
     *,
     t: ArrayLike = 0.0,
-    args: Any = None,
+    args: Args = None,
     dt: float | None = None,
     scheme: Scheme | None = None,
 ) -> PyTree[Array]:
@@ -46,7 +47,9 @@ def test_basis(
     zero off the sampled rows.
     """
     gamma = read_gamma(rom, dt, scheme)
-    point = Point(jnp.asarray(t, float), rom._one_state(jnp.asarray(a)), as_args(args), gamma)
+    point = Linearization(
+        jnp.asarray(t, float), rom._one_state(jnp.asarray(a)), as_args(args), gamma
+    )
     columns, antilinear = _columns(rom, point)
     if not is_traced(columns):
         require_finite_at(columns, t)
@@ -62,7 +65,9 @@ test_basis.__test__ = False  # type: ignore[attr-defined]  # Or pytest collects 
 
 
 @tuned_jit
-def _columns(rom: AbstractReducedModel, point: Point) -> tuple[Inexact[Array, "k n"], Array]:
+def _columns(
+    rom: AbstractReducedModel, point: Linearization
+) -> tuple[Inexact[Array, "k n"], Array]:
     """W's columns, and how far Wᴴ is from commuting with the imaginary unit."""
     like = rom.basis.layout.flatten(rom.basis.decode(point.a))
     columns = jax.vmap(adjoint(_tester(rom, point), like))
@@ -73,7 +78,7 @@ def _columns(rom: AbstractReducedModel, point: Point) -> tuple[Inexact[Array, "k
     return values, abs(columns(1j * identity) - 1j * values).max()
 
 
-def projector(rom: AbstractReducedModel, point: Point) -> Callable[[Flat], Flat]:
+def projector(rom: AbstractReducedModel, point: Linearization) -> Callable[[Flat], Flat]:
     """ℙ, on flat rates: the model's state moves as ℙR."""
     basis, test = rom.basis, _tester(rom, point)
 
@@ -121,7 +126,7 @@ def require_finite_at(values: PyTree, t: ArrayLike) -> None:
         )
 
 
-def _tester(rom: Any, point: Point) -> Callable[[Flat], Coordinates]:
+def _tester(rom: Any, point: Linearization) -> Callable[[Flat], Coordinates]:
     """r ↦ Wᴴr, derived from the model itself so that no projection's formula is written twice."""
     t, a, args, gamma = point
     mesh, layout = rom.mesh, rom.basis.layout
@@ -162,7 +167,7 @@ class _Forced(AbstractMesh):
     def entries(self) -> int:
         return self.mesh.entries
 
-    def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
+    def rate(self, t: ArrayLike, state: PyTree, args: Args) -> PyTree:
         return combine((1, 1), (self.mesh.rate(t, state, args), self.forcing))
 
     def decode(self, a: Coordinates) -> PyTree:

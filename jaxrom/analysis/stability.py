@@ -8,13 +8,14 @@ import numpy as np
 import scipy.sparse.linalg
 from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
-from jaxrom._compile import tuned_jit
-from jaxrom._convert import as_args, as_state, positive_integer
-from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom._tangents import dense_jacobian, linearize
-from jaxrom._trees import as_real_vector
 from jaxrom.analysis.projectors import require_finite_at
+from jaxrom.core.inputs import as_args, as_state, positive_integer
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.tangents import dense_jacobian, linearize
+from jaxrom.core.trees import as_real_vector
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
+from jaxrom.runtime.compile import tuned_jit
 
 # Above this many unknowns, only the eigenvalues of largest modulus are found, matrix-free.
 _DENSE_LIMIT = 400
@@ -26,7 +27,7 @@ def spectrum(
     y: PyTree,
     *,
     t: ArrayLike = 0.0,
-    args: Any = None,
+    args: Args = None,
     count: int | None = None,
     rtol: float = 1e-7,
 ) -> Complex[np.ndarray, " count"]:
@@ -75,7 +76,7 @@ def stable_step(
     scheme: AbstractExplicitScheme | None = None,
     *,
     t: ArrayLike = 0.0,
-    args: Any = None,
+    args: Args = None,
 ) -> float:
     """The largest Δt at which an explicit scheme amplifies no mode that the model does not.
 
@@ -114,16 +115,16 @@ def amplification(
         return abs(np.asarray(scheme.advance(lambda t, y: z * y, one, jnp.ones_like(z), one)))
 
 
-def _tangent(model: RightHandSide, t: Array, y: PyTree, args: Any) -> Any:
+def _tangent(model: RightHandSide, t: Array, y: PyTree, args: Args) -> Any:
     vector, restore = as_real_vector(y)
     return linearize(lambda x: as_real_vector(evaluate(model, t, restore(x), args))[0], vector)[1]
 
 
 @tuned_jit
-def _jacobian(model: RightHandSide, t: Array, y: PyTree, args: Any) -> Float[Array, "n n"]:
+def _jacobian(model: RightHandSide, t: Array, y: PyTree, args: Args) -> Float[Array, "n n"]:
     return dense_jacobian(_tangent(model, t, y, args), as_real_vector(y)[0])
 
 
 @tuned_jit
-def _product(model: RightHandSide, t: Array, y: PyTree, args: Any, v: Array) -> Float[Array, " n"]:
+def _product(model: RightHandSide, t: Array, y: PyTree, args: Args, v: Array) -> Float[Array, " n"]:
     return _tangent(model, t, y, args)(v)

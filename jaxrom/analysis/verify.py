@@ -1,22 +1,21 @@
 """`verify`: whether a user's right-hand side has what jaxrom needs, and what to change if not."""
 
 import dataclasses
-import warnings
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrom._convert import as_args
-from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom._tangents import has_tangent
-from jaxrom._trees import as_real_vector
+from jaxrom.core.inputs import as_args
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.tangents import has_tangent
+from jaxrom.core.trees import as_real_vector
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.solve import read_initial_state
-from jaxrom.restriction import restrict
-from jaxrom.restriction.restrict import roughen
+from jaxrom.restriction.restrict import checked_restriction, roughen
 
 _ROWS_TRIED = 8
 
@@ -44,7 +43,7 @@ class Verification:
         return "\n".join(f"{marks[ok]:5}{name:9}{text}" for name, (ok, text) in self.checks.items())
 
 
-def verify(rhs: RightHandSide, y0: PyTree, args: Any = None, *, t: float = 0.0) -> Verification:
+def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0) -> Verification:
     """Check a right-hand side near `y0`. Print the result, or read its `.ok`.
 
     The checks are "trace" (and shape), "dtype", "finite", "pure", "jvp", "vjp" and "restrict".
@@ -161,12 +160,10 @@ def _vjp(rate: Callable, x: jax.Array) -> Check:
     )
 
 
-def _restricts(rhs: RightHandSide, y0: PyTree, args: Any, t: float) -> Check:
+def _restricts(rhs: RightHandSide, y0: PyTree, args: Args, t: float) -> Check:
     starts = np.cumsum([0, *(leaf.size for leaf in jax.tree.leaves(y0))])
     rows = np.union1d(starts[:-1], np.linspace(0, starts[-1] - 1, _ROWS_TRIED).astype(int))
-    with warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "These operations are evaluated whole")
-        part = restrict(rhs, y0, rows, args=args, t=t)
+    part = checked_restriction(rhs, y0, rows, args, t)
     if part.whole_operations:
         return Check(
             False,

@@ -8,12 +8,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
-from jaxrom._convert import as_inexact, as_state, is_traced, positive_integer
-from jaxrom._trees import describe
 from jaxrom.basis.layout import Layout, cut
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.basis.weights import Weights, read_weights, to_device, weigh
-from jaxrom.solution import Solution
+from jaxrom.core.inputs import as_inexact, as_state, is_traced, positive_integer
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import describe
 
 
 class Block(eqx.Module):

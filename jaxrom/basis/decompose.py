@@ -7,7 +7,7 @@ import numpy as np
 from jaxrom.basis.basis import Block
 from jaxrom.basis.summary import Summary
 from jaxrom.basis.svd import Spectrum, exact_svd, gram_svd, polish, randomized_svd
-from jaxrom.basis.tall import Rows, peaks, placed_like
+from jaxrom.basis.tall import SnapshotRows, peaks, placed_like
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, split_diagonal, to_device, weigh
 
@@ -55,7 +55,12 @@ def decompose(
 
 
 def _sketch_until_enough(
-    rows: Rows, weights: HostWeights, noise: float, offset: float, truncation: Truncation, seed: int
+    rows: SnapshotRows,
+    weights: HostWeights,
+    noise: float,
+    offset: float,
+    truncation: Truncation,
+    seed: int,
 ) -> Spectrum:
     total = np.vdot(rows, weigh(weights, rows)).real
     floor = noise * np.hypot(np.sqrt(total), offset)

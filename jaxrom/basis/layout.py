@@ -11,9 +11,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, Shaped
 
-from jaxrom._convert import is_list_of_numbers
-from jaxrom._trees import describe
-from jaxrom.solution import Solution
+from jaxrom.core.inputs import is_list_of_numbers
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import describe
 
 Split = int | Literal["leaf"] | None
 

@@ -8,9 +8,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxrom._convert import is_traced, one_of, warn, warn_if_narrowed
-from jaxrom._devices import is_sharded, with_automatic_axes
-from jaxrom._trees import construct
 from jaxrom.basis.basis import Basis, Block, read_center
 from jaxrom.basis.decompose import decompose
 from jaxrom.basis.layout import Layout, Split
@@ -20,6 +17,11 @@ from jaxrom.basis.summary import Moments, Summary, working_rank
 from jaxrom.basis.tall import placed_like, split_into_rows
 from jaxrom.basis.truncation import EnergyRule, Truncation, read_truncations
 from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights
+from jaxrom.core.arrays import is_sharded
+from jaxrom.core.inputs import is_traced, one_of, warn_if_narrowed
+from jaxrom.core.trees import construct
+from jaxrom.core.warnings import RankWarning, warn
+from jaxrom.runtime.devices import with_automatic_axes
 
 
 def pod(
@@ -173,5 +175,6 @@ def _report_cuts(blocks: list[Block], truncations: list[Truncation], centred: bo
             where = f"Block {index} of the snapshots has" if len(kept) > 1 else "The snapshots have"
             warn(
                 f"{where} numerical rank {count}, so only {count} modes are kept: more would be "
-                "round-off. Ask for fewer, or add snapshots."
+                "round-off. Ask for fewer, or add snapshots.",
+                RankWarning,
             )

@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrom._convert import is_list_of_numbers, is_traced
-from jaxrom._devices import is_sharded
-from jaxrom._trees import describe
 from jaxrom.basis.layout import Layout
-from jaxrom.solution import as_runs, is_data, require_finite
+from jaxrom.core.arrays import is_sharded
+from jaxrom.core.inputs import is_list_of_numbers, is_traced
+from jaxrom.core.solution import as_runs, is_data, require_finite
+from jaxrom.core.trees import describe
 
 
 def as_snapshots(data: Any, name: str, time_axis: int = 0, first: int = 0) -> PyTree:

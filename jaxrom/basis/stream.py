@@ -11,11 +11,11 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrom._devices import gather
-from jaxrom._trees import describe, take
 from jaxrom.basis.layout import Layout
 from jaxrom.basis.snapshots import as_snapshots
-from jaxrom.solution import is_data
+from jaxrom.core.arrays import gather
+from jaxrom.core.solution import is_data
+from jaxrom.core.trees import describe, index_leaves
 
 # Files with no more values than this are read whole, and so decomposed exactly.
 READ_WHOLE = 2**25
@@ -42,7 +42,7 @@ class Stream:
         first = next(chunks, None)
         if first is None:
             raise ValueError("The iterator of snapshots is empty. If it was used up, make it anew.")
-        self.first = jax.tree.map(np.copy, take(first, slice(1)))
+        self.first = jax.tree.map(np.copy, index_leaves(first, slice(1)))
         self._rest = itertools.chain(iter([first]), chunks)
 
     def chunks(self, length: int) -> Iterator[PyTree]:
@@ -54,8 +54,8 @@ class Stream:
         for chunk in self._rest:
             while count := min(_length(chunk), length - held):
                 # A copy, because the iterator may fill the same buffer again.
-                pieces.append(jax.tree.map(np.copy, take(chunk, slice(count))))
-                chunk, held = take(chunk, slice(count, None)), held + count
+                pieces.append(jax.tree.map(np.copy, index_leaves(chunk, slice(count))))
+                chunk, held = index_leaves(chunk, slice(count, None)), held + count
                 if held == length:
                     yield _join(pieces)
                     held = 0

@@ -10,11 +10,11 @@ from typing import Any, NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxrom._devices import gather
 from jaxrom.basis.svd import exact_svd
-from jaxrom.basis.tall import Rows
+from jaxrom.basis.tall import SnapshotRows
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, split_diagonal
+from jaxrom.core.arrays import gather
 
 # The part of the error that `energy` allows which may be spent before the last snapshot is seen.
 _EARLY_SHARE = 0.01
@@ -23,13 +23,13 @@ _EARLY_SHARE = 0.01
 class Summary(NamedTuple):
     """One block of the snapshots, less `reference`."""
 
-    rows: Rows
+    rows: SnapshotRows
     reference: Inexact[np.ndarray, " n"] | None
     snapshots: int
     unseen: float = 0.0  # δ²
 
     @classmethod
-    def of(cls, raw: Rows, center: Any) -> "Summary":
+    def of(cls, raw: SnapshotRows, center: Any) -> "Summary":
         """`center` is None, True for the mean, or this block of a reference state."""
         # Averaging differences leaves a variable that never changes exactly at zero.
         reference = gather(raw[0] + (raw - raw[0]).mean(axis=0)) if center is True else center
@@ -70,7 +70,7 @@ class Moments(NamedTuple):
     summary: Summary
 
     @classmethod
-    def of(cls, raw: Rows) -> "Moments":
+    def of(cls, raw: SnapshotRows) -> "Moments":
         return cls._squashed(Summary.of(raw, True))
 
     def join(self, other: "Moments") -> "Moments":

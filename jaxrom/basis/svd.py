@@ -7,7 +7,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Inexact
 
-from jaxrom.basis.tall import Rows, mix, triangle
+from jaxrom.basis.tall import SnapshotRows, mix, triangle
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, cholesky, weigh
 
@@ -23,14 +23,14 @@ class Spectrum(NamedTuple):
 
     values: Float[np.ndarray, " r"]
     rotation: Inexact[np.ndarray, "r _"]
-    frame: Rows
+    frame: SnapshotRows
     unseen: float = 0.0  # The Σσ² that `values` leaves out.
 
-    def modes(self, count: int) -> Rows:
+    def modes(self, count: int) -> SnapshotRows:
         return mix(self.rotation[:count], self.frame)
 
 
-def exact_svd(snapshots: Rows, weights: HostWeights) -> Spectrum:
+def exact_svd(snapshots: SnapshotRows, weights: HostWeights) -> Spectrum:
     """By QR, which keeps singular values down to round-off."""
     if weights is not None:
         frame, coefficients = _orthonormalize(snapshots, weights)
@@ -40,7 +40,9 @@ def exact_svd(snapshots: Rows, weights: HostWeights) -> Spectrum:
     return _from_left_vectors(values, left, snapshots)
 
 
-def gram_svd(snapshots: Rows, weights: HostWeights, truncation: Truncation) -> Spectrum | None:
+def gram_svd(
+    snapshots: SnapshotRows, weights: HostWeights, truncation: Truncation
+) -> Spectrum | None:
     """The method of snapshots, at a third of QR's cost. None if it cannot resolve what is kept."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = snapshots @ weigh(weights, snapshots).conj().T
@@ -58,7 +60,7 @@ def gram_svd(snapshots: Rows, weights: HostWeights, truncation: Truncation) -> S
     return _from_left_vectors(values[known], left[:, known], snapshots)._replace(unseen=unseen)
 
 
-def randomized_svd(snapshots: Rows, weights: HostWeights, rank: int, seed: int) -> Spectrum:
+def randomized_svd(snapshots: SnapshotRows, weights: HostWeights, rank: int, seed: int) -> Spectrum:
     """Subspace iteration (Halko, Martinsson and Tropp), orthonormalised at every pass."""
     width = min(rank + OVERSAMPLING, *snapshots.shape)
     mixing = np.random.default_rng(seed).standard_normal((width, len(snapshots)))
@@ -69,7 +71,7 @@ def randomized_svd(snapshots: Rows, weights: HostWeights, rank: int, seed: int) 
     return _in_frame(coefficients, frame)
 
 
-def polish(modes: Rows, weights: HostWeights) -> Rows:
+def polish(modes: SnapshotRows, weights: HostWeights) -> SnapshotRows:
     """Make nearly orthonormal modes orthonormal, each moving only against those before it."""
     with jax.default_matmul_precision("highest"):
         gram = np.asarray(modes @ weigh(weights, modes).conj().T)
@@ -78,18 +80,20 @@ def polish(modes: Rows, weights: HostWeights) -> Rows:
     return mix(np.linalg.inv(cholesky(gram)), modes)
 
 
-def _from_left_vectors(values: np.ndarray, left: np.ndarray, snapshots: Rows) -> Spectrum:
+def _from_left_vectors(values: np.ndarray, left: np.ndarray, snapshots: SnapshotRows) -> Spectrum:
     """Mode i is wᵢᴴX / σᵢ. Its error of ε σ₁/σᵢ calls for `polish`, and harms no projection."""
     divisors = np.maximum(values, np.finfo(float).tiny)
     return Spectrum(values, left.conj().T * (1 / divisors[:, None]), snapshots)
 
 
-def _in_frame(coefficients: Inexact[np.ndarray, "m r"], frame: Rows) -> Spectrum:
+def _in_frame(coefficients: Inexact[np.ndarray, "m r"], frame: SnapshotRows) -> Spectrum:
     _, values, rotation = np.linalg.svd(coefficients, full_matrices=False)
     return Spectrum(values, rotation, frame)
 
 
-def _orthonormalize(rows: Rows, weights: HostWeights) -> tuple[Rows, Inexact[np.ndarray, "m r"]]:
+def _orthonormalize(
+    rows: SnapshotRows, weights: HostWeights
+) -> tuple[SnapshotRows, Inexact[np.ndarray, "m r"]]:
     """An M-orthonormal frame, and coefficients such that rows = coefficients @ frame."""
     columns, upper = scipy.linalg.qr(rows.T, mode="economic", check_finite=False)
     frame, coefficients = columns.T, upper.T

@@ -10,17 +10,17 @@ import scipy.linalg
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Inexact, PyTree
 
-from jaxrom._devices import gather, is_sharded
 from jaxrom.basis.layout import Layout
+from jaxrom.core.arrays import gather, is_sharded
 
 # An "m n" NumPy array, or a JAX array that is sharded along n.
-Rows: TypeAlias = Any
+SnapshotRows: TypeAlias = Any
 
 # This many columns at a time stay in the cache, and need no copy of the whole.
 _COLUMNS = 2048
 
 
-def split_into_rows(snapshots: PyTree, layout: Layout) -> list[Rows]:
+def split_into_rows(snapshots: PyTree, layout: Layout) -> list[SnapshotRows]:
     """Each block's snapshots as rows, in the highest precision at hand."""
     if shards := [leaf for leaf in jax.tree.leaves(snapshots) if is_sharded(leaf)]:
         return _sharded_blocks(snapshots, layout, shards[0].sharding.mesh)
@@ -28,7 +28,7 @@ def split_into_rows(snapshots: PyTree, layout: Layout) -> list[Rows]:
     return [block.astype(np.result_type(block.dtype, float), copy=False) for block in blocks]
 
 
-def triangle(rows: Rows) -> Inexact[np.ndarray, "_ m"]:
+def triangle(rows: SnapshotRows) -> Inexact[np.ndarray, "_ m"]:
     """The R of rowsᵀ = QR, by tall-skinny QR: each piece's R stands in for that piece."""
     if isinstance(rows, jax.Array):
         stacked = gather(_triangle_on_each_device(rows, rows.sharding.mesh))  # type: ignore[attr-defined]
@@ -44,7 +44,7 @@ def triangle(rows: Rows) -> Inexact[np.ndarray, "_ m"]:
     return upper
 
 
-def mix(mixing: Inexact[np.ndarray, "k m"], rows: Rows) -> Rows:
+def mix(mixing: Inexact[np.ndarray, "k m"], rows: SnapshotRows) -> SnapshotRows:
     """`mixing @ rows`, kept where `rows` is."""
     if isinstance(rows, jax.Array):
         return jnp.matmul(mixing.astype(rows.dtype), rows, precision="highest")
@@ -56,7 +56,7 @@ def mix(mixing: Inexact[np.ndarray, "k m"], rows: Rows) -> Rows:
     return mixed
 
 
-def peaks(rows: Rows) -> Inexact[np.ndarray, " m"]:
+def peaks(rows: SnapshotRows) -> Inexact[np.ndarray, " m"]:
     """The largest entry of each row."""
     if isinstance(rows, jax.Array):
         # A mask, since indexing would gather the rows.

@@ -7,7 +7,7 @@ from typing import Any, Literal
 import numpy as np
 from jaxtyping import Float
 
-from jaxrom._convert import one_of, positive_integer
+from jaxrom.core.inputs import one_of, positive_integer
 
 EnergyRule = Literal["squares", "sum"]
 

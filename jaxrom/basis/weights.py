@@ -9,8 +9,8 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact
 
-from jaxrom._convert import is_traced
 from jaxrom.basis.layout import Layout
+from jaxrom.core.inputs import is_traced
 
 # On the host: None, a NumPy vector or matrix, or a SciPy sparse array.
 HostWeights: TypeAlias = Any

@@ -10,14 +10,15 @@ from typing import Any
 import numpy as np
 
 from jaxrom import problems
-from jaxrom._trees import take
 from jaxrom.basis.layout import Split
 from jaxrom.cli import pictures
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import index_leaves
+from jaxrom.core.types import Args
 from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, CrankNicolson, Euler, ImplicitEuler
 from jaxrom.io.cache import cached_solve
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
-from jaxrom.solution import Solution
 
 METHODS: dict[str, Any] = {"galerkin": Galerkin, "apg": APG, "lspg": LSPG}
 SCHEMES: dict[str, Any] = {
@@ -60,11 +61,11 @@ def default_args(problem: Problem) -> Any:
     return training_args(problem)[0] if problem.args is None else problem.args
 
 
-def _cached_run(problem: Problem, args: Any) -> Solution:
+def _cached_run(problem: Problem, args: Args) -> Solution:
     return cached_solve(problem, args=args, progress=f"full model, args = {args}"[:40])
 
 
-def _plain_run(problem: Problem, args: Any) -> Solution:
+def _plain_run(problem: Problem, args: Args) -> Solution:
     return problem.solve(args=args)
 
 
@@ -95,9 +96,9 @@ class Case:
     picture: pictures.Picture = pictures.first_variable
     points: Callable[[Problem], Any] = lambda problem: None
 
-    def training_run(self, problem: Problem, args: Any) -> Solution:
+    def training_run(self, problem: Problem, args: Args) -> Solution:
         run = self.full_run(problem, args)
-        ts, ys = take((run.ts, run.ys), self.snapshots)
+        ts, ys = index_leaves((run.ts, run.ys), self.snapshots)
         return Solution(ts, ys, run.args, stats=run.stats)
 
 

@@ -11,13 +11,13 @@ from jaxtyping import PyTree
 from matplotlib.figure import Figure
 
 from jaxrom import plot
-from jaxrom._compile import tuned_jit
-from jaxrom._trees import take
 from jaxrom.cli.cases import Case
 from jaxrom.cli.rows import Outcome
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.problems.problem import Problem
-from jaxrom.solution import Solution
+from jaxrom.runtime.compile import tuned_jit
 
 
 @contextlib.contextmanager
@@ -67,4 +67,4 @@ def along(output: Any, solution: Solution) -> jax.Array:
 
 
 def _nearest(solution: Solution, t: float) -> PyTree:
-    return take(solution.ys, np.argmin(abs(solution.ts - t)))
+    return index_leaves(solution.ys, np.argmin(abs(solution.ts - t)))

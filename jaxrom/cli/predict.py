@@ -8,9 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 
-from jaxrom._files import write_arrays
+from jaxrom.automatic import Reduction
 from jaxrom.cli.cases import SCHEMES, default_args, find_case, training_args
 from jaxrom.cli.figures import along
+from jaxrom.core.solution import Solution
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.integrate import solve
 from jaxrom.integrate.implicit import AbstractImplicitScheme
@@ -18,8 +19,7 @@ from jaxrom.io.loading import load
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import LSPG
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.solution import Solution
-from jaxrom.tuning import Reduction
+from jaxrom.runtime.files import write_arrays
 
 
 def predict(options: argparse.Namespace) -> int:

@@ -13,7 +13,7 @@ from rich.table import Table
 from jaxrom.basis import Basis
 from jaxrom.cli.cases import METHODS, Case
 from jaxrom.cli.rows import Outcome
-from jaxrom.solution import Status
+from jaxrom.core.solution import Status
 
 
 @dataclasses.dataclass(frozen=True)

@@ -8,11 +8,11 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom._timing import Timing, timed
-from jaxrom._trees import take
 from jaxrom.analysis import error_history, fluctuation_error, integrated_error
 from jaxrom.basis import Basis
 from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row
+from jaxrom.core.solution import Solution, spread
+from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.hyperreduce import METHODS as HYPER_METHODS
 from jaxrom.hyper.hyperreduce import hyperreduce
 from jaxrom.integrate import ImplicitEuler, solve
@@ -21,7 +21,7 @@ from jaxrom.integrate.implicit import AbstractImplicitScheme
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG
-from jaxrom.solution import Solution, spread
+from jaxrom.runtime.timing import Timing, timed
 from jaxrom.tuning import TuneResult, estimate_tau, tune
 from jaxrom.tuning.objective import with_tau
 from jaxrom.tuning.rules import choose_tangent
@@ -105,7 +105,7 @@ def tune_row(row: Row, rom: Any, runs: list[Solution]) -> TuneResult:
 
 
 def judge(row: Row, rom: Any, full: Solution, tuning: TuneResult | None = None) -> Outcome:
-    basis, a0 = rom.basis, rom.basis.encode(take(full.ys, 0))
+    basis, a0 = rom.basis, rom.basis.encode(index_leaves(full.ys, 0))
     settings: Any = {"dt": row.dt, "scheme": row.scheme, "args": full.args, "throw": False}
     reduced, timing = timed(lambda: solve(rom, a0, full.ts, **settings))
     if timing.run < 0.5:  # A first call's set-up would hide so short a run.

@@ -10,20 +10,20 @@ from typing import Any
 import equinox as eqx
 import numpy as np
 
-from jaxrom._convert import as_args, as_state
-from jaxrom._timing import timed
+from jaxrom.automatic import reduce
+from jaxrom.automatic.baseline import time_full_model
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.layout import Layout
 from jaxrom.cli import figures, report, rows
 from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row, default_args, find_case, training_args
 from jaxrom.cli.rows import Outcome
 from jaxrom.cli.spectrum import read_files
+from jaxrom.core.inputs import as_args, as_state
+from jaxrom.core.solution import Solution
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.io.saving import save
 from jaxrom.problems.problem import Problem
-from jaxrom.solution import Solution
-from jaxrom.tuning import reduce
-from jaxrom.tuning.automatic.baseline import time_full_model
+from jaxrom.runtime.timing import timed
 
 # With no --rank, a user's basis misses a thousandth of the snapshots' fluctuation.
 _ENERGY = 1 - 1e-6

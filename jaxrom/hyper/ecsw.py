@@ -6,7 +6,7 @@ import numpy as np
 import scipy.optimize
 from jaxtyping import Float, Int
 
-from jaxrom._convert import warn
+from jaxrom.core.warnings import SamplingWarning, warn
 from jaxrom.hyper.gappy import kind_weights
 from jaxrom.hyper.training import Training
 
@@ -42,5 +42,8 @@ def cell_weights(
         if miss > before * (1 - 1e-9):
             break
     if miss > 10 * tol:
-        warn(f"ECSW's weights miss the rates by {miss:.2g}, and cannot reach tol = {tol:g}.")
+        warn(
+            f"ECSW's weights miss the rates by {miss:.2g}, and cannot reach tol = {tol:g}.",
+            SamplingWarning,
+        )
     return weights

@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Float, Inexact
 
-from jaxrom._convert import warn
+from jaxrom.core.warnings import SamplingWarning, warn
 from jaxrom.hyper.selection import Columns, Rows
 from jaxrom.hyper.training import TANGENT, VALUE, Training
 
@@ -94,6 +94,7 @@ def choose_rank(
     if mismatches[best] > 10 * tol:
         warn(
             f"The sampled rows miss held-out rates by {mismatches[best]:.2g}, against tol = "
-            f"{tol:g}, so the model may be inaccurate. Give more snapshots, or more rows."
+            f"{tol:g}, so the model may be inaccurate. Give more snapshots, or more rows.",
+            SamplingWarning,
         )
     return best

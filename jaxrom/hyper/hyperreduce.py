@@ -5,9 +5,9 @@ from typing import Any, Literal, TypeVar
 import equinox as eqx
 import numpy as np
 
-from jaxrom._compile import under_transformation
-from jaxrom._convert import one_of, positive_integer
 from jaxrom.basis import Basis
+from jaxrom.core.inputs import one_of, positive_integer
+from jaxrom.core.solution import Data, as_runs
 from jaxrom.hyper import methods
 from jaxrom.hyper.sample import make_sample
 from jaxrom.hyper.selection import deim, qdeim, read_cells
@@ -17,7 +17,7 @@ from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.projection.witness import Witness
 from jaxrom.restriction import restrict
 from jaxrom.restriction.restrict import ByHand, read_indices
-from jaxrom.solution import Data, as_runs
+from jaxrom.runtime.compile import under_transformation
 
 Model = TypeVar("Model", Galerkin, APG, LSPG)
 Method = Literal["gappy", "collocation", "gnat", "ecsw"]

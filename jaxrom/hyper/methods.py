@@ -12,13 +12,13 @@ from jaxtyping import Inexact
 
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import to_host
+from jaxrom.core.solution import Solution
 from jaxrom.hyper import training
 from jaxrom.hyper.ecsw import cell_weights
 from jaxrom.hyper.gappy import Fit, Pool, choose_rank
 from jaxrom.hyper.selection import Columns, Rows, grow, oversample
 from jaxrom.projection import APG, LSPG
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.solution import Solution
 
 _MEMORY = 2**27  # Training vectors hold about this many numbers at most: 1 GB.
 

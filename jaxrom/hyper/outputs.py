@@ -1,21 +1,19 @@
 """Outputs such as a lift, computed from reduced coordinates without the whole field."""
 
-from typing import Any
-
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom._convert import warn
-from jaxrom._rhs import RightHandSide
 from jaxrom.basis import Basis
+from jaxrom.core.solution import Data, as_runs
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.hyper.sample import Sample, make_sample
 from jaxrom.projection.mesh import Coordinates
 from jaxrom.projection.witness import Witness
 from jaxrom.restriction.restrict import checked_restriction
-from jaxrom.solution import Data, as_runs
 
 
 class RestrictedOutput(eqx.Module):
@@ -25,7 +23,7 @@ class RestrictedOutput(eqx.Module):
     shape: tuple[int, ...] = eqx.field(static=True)
     real: bool = eqx.field(static=True)
 
-    def __call__(self, t: ArrayLike, a: Coordinates, args: Any = None) -> Inexact[Array, "..."]:
+    def __call__(self, t: ArrayLike, a: Coordinates, args: Args = None) -> Inexact[Array, "..."]:
         value = self.sample.rate(t, self.sample.decode(a), args).reshape(self.shape)
         return value.real if self.real else value
 
@@ -50,7 +48,8 @@ def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> Restrict
     if part.whole_operations and 2 * part.stencil.size > size:
         warn(
             f"This output reads {part.stencil.size} of the state's {size} entries, through "
-            f"{'; '.join(part.whole_operations)}. Its values are right, but its cost grows with N."
+            f"{'; '.join(part.whole_operations)}. Its values are right, but its cost grows with N.",
+            CostWarning,
         )
     real = not jnp.issubdtype(value.dtype, jnp.complexfloating)
     return RestrictedOutput(make_sample(basis, part, "output", 1.0), value.shape, real)
@@ -61,7 +60,7 @@ class _AsRate(eqx.Module):
 
     output: RightHandSide
 
-    def __call__(self, t: ArrayLike, y: PyTree, args: Any) -> PyTree:
+    def __call__(self, t: ArrayLike, y: PyTree, args: Args) -> PyTree:
         flat, unravel = ravel_pytree(y)
         value = jnp.ravel(self.output(t, y, args)).astype(flat.dtype)
         return unravel(jnp.pad(value, (0, flat.size - value.size)))

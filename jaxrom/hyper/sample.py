@@ -9,16 +9,16 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
-from jaxrom._compile import under_transformation
-from jaxrom._rhs import RightHandSide
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import weigh_twice
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.hyper.selection import Rows
 from jaxrom.projection import APG, LSPG
 from jaxrom.projection.mesh import AbstractMesh, Coordinates
 from jaxrom.restriction import Restriction
-from jaxrom.restriction.entries import take
+from jaxrom.restriction.entries import take_known
 from jaxrom.restriction.restrict import Indices
+from jaxrom.runtime.compile import under_transformation
 
 OnStencil = Inexact[Array, " stencil"]
 OnRows = Inexact[Array, " rows"]
@@ -89,7 +89,7 @@ class Sample(AbstractMesh):
         own = jax.tree.map(lambda x: x[..., :size], (self.modes, self.center))
         return bool(eqx.tree_equal(own, _cut(basis, self.stencil)))
 
-    def bind(self, args: Any) -> "Sample":
+    def bind(self, args: Args) -> "Sample":
         if self.part.derived is None:
             return self
         return dataclasses.replace(self, prepared=self.part.prepare(args))
@@ -97,7 +97,7 @@ class Sample(AbstractMesh):
     def decode(self, a: Coordinates) -> OnStencil:
         return a @ self.modes if self.center is None else self.center + a @ self.modes
 
-    def rate(self, t: ArrayLike, state: OnStencil, args: Any) -> OnRows:
+    def rate(self, t: ArrayLike, state: OnStencil, args: Args) -> OnRows:
         args = args if self.prepared is None else self.prepared
         return self.part(t, state[: self.stencil.size], args).astype(state.dtype)
 
@@ -111,7 +111,7 @@ class Sample(AbstractMesh):
 
     def on_rows(self, state: OnStencil) -> OnRows:
         assert self.places is not None
-        return take(state, self.places.values)
+        return take_known(state, self.places.values)
 
     def weigh(self, residual: OnRows) -> OnRows:
         assert self.weighting is not None

@@ -12,17 +12,18 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
-from jaxrom._compile import tuned_jit
-from jaxrom._rhs import evaluate
-from jaxrom._tangents import linearize
-from jaxrom._trees import as_real_vector, take
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.solution import Solution, spread
+from jaxrom.core.tangents import linearize
+from jaxrom.core.trees import as_real_vector, index_leaves
+from jaxrom.core.types import Args
 from jaxrom.integrate.implicit import AbstractImplicitScheme
 from jaxrom.integrate.interfaces import Step
 from jaxrom.integrate.solve import solve
 from jaxrom.projection import APG, LSPG
 from jaxrom.projection.mesh import Coordinates
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.solution import Solution, spread
+from jaxrom.runtime.compile import tuned_jit
 
 # The kinds of vector, along the first axis of what is collected. A third kind is optional, and is
 # in the units of the first.
@@ -30,12 +31,12 @@ VALUE, TANGENT = 0, 1
 _STEPS_PER_RUN = 20
 
 
-class Point(NamedTuple):
+class Snapshot(NamedTuple):
     """A snapshot, in reduced coordinates."""
 
     t: Float[ArrayLike, ""]
     a: Inexact[ArrayLike, " k"]
-    args: Any
+    args: Args
 
 
 class Visit(NamedTuple):
@@ -43,7 +44,7 @@ class Visit(NamedTuple):
 
     t: Float[ArrayLike, ""]
     a: Inexact[ArrayLike, " k"]
-    args: Any
+    args: Args
     step: Step
     scheme: AbstractImplicitScheme
 
@@ -53,10 +54,12 @@ class Training(NamedTuple):
     sources: Int[np.ndarray, " m"]  # The point or visit that each comes from.
 
 
-def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[Point]:
+def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[Snapshot]:
     """Snapshots spread over all the runs, each with its own time and `args`."""
     paths = [(np.asarray(run.ts), np.asarray(rom.basis.encode(run.ys)), run.args) for run in runs]
-    every = [Point(t, a, args) for ts, path, args in paths for t, a in zip(ts, path, strict=True)]
+    every = [
+        Snapshot(t, a, args) for ts, path, args in paths for t, a in zip(ts, path, strict=True)
+    ]
     return spread(every, most)
 
 
@@ -68,7 +71,7 @@ def visits(
     for run in spread(runs, max(most // _STEPS_PER_RUN, 2)):
         start, end = np.asarray(run.ts)[[0, -1]]
         ts = start + dt * np.arange(max(round((end - start) / dt), 1) + 1)
-        a0 = rom.basis.encode(take(run.ys, 0))
+        a0 = rom.basis.encode(index_leaves(run.ys, 0))
         path = np.asarray(solve(rom, a0, ts, dt=dt, scheme=scheme, args=run.args).ys)
         for n in spread(range(len(ts) - 1), most):
             history = tuple(path[max(n - back, 0)] for back in range(scheme.history_length))
@@ -80,7 +83,7 @@ def visits(
 def collect(
     function: Callable[..., Array],
     rom: AbstractReducedModel,
-    items: Sequence[Point | Visit],
+    items: Sequence[Snapshot | Visit],
     count: int,
     transform: Callable[[np.ndarray], np.ndarray],
 ) -> Training:
@@ -110,7 +113,7 @@ def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree
 
 
 @tuned_jit
-def rates(rom: AbstractReducedModel, point: Point, z: Coordinates) -> Inexact[Array, "kinds n"]:
+def rates(rom: AbstractReducedModel, point: Snapshot, z: Coordinates) -> Inexact[Array, "kinds n"]:
     """R and J V z, and for APG also τ J Π′R."""
     basis, (t, a, args) = rom.basis, point
     rate, jacobian = _linearized(lambda y: evaluate(rom.rhs, t, y, args), basis.decode(a))

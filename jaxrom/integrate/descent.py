@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
-from jaxrom._tangents import Vector
+from jaxrom.core.tangents import Vector
 
 Residual = Float[Array, " rows"]
 Scalar = Float[Array, ""]

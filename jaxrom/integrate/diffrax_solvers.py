@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom._trees import all_finite, nan_unless
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.solution import Solution, Status
+from jaxrom.core.trees import all_finite, nan_unless
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.interfaces import bound
 from jaxrom.integrate.progress import Ticker
-from jaxrom.solution import Solution, Status
 
 
 class _Meter(diffrax.AbstractProgressMeter):
@@ -38,7 +39,7 @@ def integrate(
     solver: diffrax.AbstractSolver,
     controller: diffrax.AbstractStepSizeController | None,
     max_steps: int,
-    args: Any,
+    args: Args,
     save: RightHandSide,
     differentiable: bool,
     ticker: Ticker | None,

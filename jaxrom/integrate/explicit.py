@@ -9,9 +9,10 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._rhs import evaluate
-from jaxrom._tangents import equations
-from jaxrom._trees import combine, count_entries
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.tangents import equations
+from jaxrom.core.trees import combine, count_entries
+from jaxrom.core.types import Args
 from jaxrom.integrate.interfaces import AbstractScheme, Step
 
 Time = Float[Array, ""]
@@ -30,7 +31,7 @@ class AbstractExplicitScheme(AbstractScheme):
     def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
         """One step of ẏ = rate(t, y)."""
 
-    def step(self, model: Any, step: Step, args: Any) -> tuple[PyTree, None]:
+    def step(self, model: Any, step: Step, args: Args) -> tuple[PyTree, None]:
         rate = jax.jit(lambda t, y: evaluate(model, t, y, args))  # Traced once for all stages.
         return self.advance(rate, step.t, step.history[0], step.dt), None
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import jax
 
-from jaxrom._convert import is_traced
-from jaxrom.solution import Solution, Status
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.solution import Solution, Status
 
 _EXPLANATIONS = {
     Status.BLOW_UP: (

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxrom._tangents import dense_jacobian, has_tangent
+from jaxrom.core.tangents import dense_jacobian, has_tangent
 from jaxrom.integrate.descent import Equations, Flag, LocalModel, Scalar, Settings, Vector, descend
 from jaxrom.integrate.interfaces import Convergence
 from jaxrom.integrate.krylov import conjugate_gradients

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxrom._convert import is_traced
-from jaxrom._trees import combine
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.trees import combine
 
 
 class Grid(eqx.Module):

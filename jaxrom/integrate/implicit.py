@@ -11,9 +11,10 @@ import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._convert import one_of, positive_integer
-from jaxrom._rhs import evaluate
-from jaxrom._trees import as_real_vector, combine, stop_gradient
+from jaxrom.core.inputs import one_of, positive_integer
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.trees import as_real_vector, combine, stop_gradient
+from jaxrom.core.types import Args
 from jaxrom.integrate import gauss_newton, newton
 from jaxrom.integrate.descent import Equations, Settings
 from jaxrom.integrate.interfaces import (
@@ -71,7 +72,7 @@ class AbstractImplicitScheme(AbstractScheme):
         if self.solver == "dense" and self.preconditioner is not None:
             raise ValueError('A preconditioner is for solver="krylov"; the dense solver is exact.')
 
-    def step(self, model: Any, step: Step, args: Any) -> tuple[PyTree, Convergence]:
+    def step(self, model: Any, step: Step, args: Args) -> tuple[PyTree, Convergence]:
         method = gauss_newton if isinstance(model, AbstractLeastSquaresModel) else newton
         # The iteration is never differentiated, so it runs on copies that carry no tangents.
         frozen_scheme, *frozen = stop_gradient((self, model, step, args))
@@ -87,7 +88,7 @@ class AbstractImplicitScheme(AbstractScheme):
         return as_real_vector(step.history[0])[1](root), convergence
 
     def residual(
-        self, model: Any, step: Step, args: Any
+        self, model: Any, step: Step, args: Args
     ) -> tuple[Callable[[PyTree], PyTree], PyTree]:
         """The step's residual as a function of the new state, and the residual's constant term."""
         alpha, beta, *c = self._coefficients(step)
@@ -110,7 +111,7 @@ class AbstractImplicitScheme(AbstractScheme):
 
         return residual, known
 
-    def _equations(self, model: Any, step: Step, args: Any) -> Equations:
+    def _equations(self, model: Any, step: Step, args: Args) -> Equations:
         """The step as the solvers take it: on real vectors."""
         start, restore = as_real_vector(step.history[0])
         residual_of_state, known = self.residual(model, step, args)

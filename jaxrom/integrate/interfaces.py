@@ -6,9 +6,11 @@ from typing import Any, ClassVar, NamedTuple, Self
 import equinox as eqx
 from jaxtyping import Array, Bool, Float, Int, PyTree
 
+from jaxrom.core.types import Args
+
 # Reverse mode keeps the values of this name, which are small, and costly to compute again.
 KEPT = "jaxrom_kept"
-# `dense_limit` where a rate costs little more than its unknowns (benchmarks/solver_choice.py).
+# `dense_limit` where a rate costs little more than its unknowns: benchmarks/speed/solver_choice.py.
 DENSE_LIMIT = 64
 
 
@@ -39,7 +41,7 @@ class AbstractScheme(eqx.Module):
     history_length: ClassVar[int]
 
     @abc.abstractmethod
-    def step(self, model: Any, step: Step, args: Any) -> tuple[PyTree, Convergence | None]:
+    def step(self, model: Any, step: Step, args: Args) -> tuple[PyTree, Convergence | None]:
         """The state at the end of the step, and for an implicit scheme how it was found."""
 
 
@@ -57,7 +59,7 @@ class AbstractModel(eqx.Module):
         """How many entries of the full state a rate reads."""
 
     @abc.abstractmethod
-    def bind(self, args: Any) -> Self:
+    def bind(self, args: Args) -> Self:
         """The model for these `args` only, with all work on them alone done before the loop."""
 
 
@@ -69,7 +71,7 @@ class AbstractLeastSquaresModel(AbstractModel):
         """The state on the residual's rows. It must be affine in `a`."""
 
     @abc.abstractmethod
-    def lift_and_rate(self, t: Float[Array, ""], a: PyTree, args: Any) -> tuple[PyTree, PyTree]:
+    def lift_and_rate(self, t: Float[Array, ""], a: PyTree, args: Args) -> tuple[PyTree, PyTree]:
         """The state and the right-hand side on the residual's rows."""
 
     @abc.abstractmethod
@@ -77,5 +79,5 @@ class AbstractLeastSquaresModel(AbstractModel):
         """AᴴA r, where ‖A r‖ is what each step minimises."""
 
 
-def bound(model: Any, args: Any) -> Any:
+def bound(model: Any, args: Args) -> Any:
     return model.bind(args) if isinstance(model, AbstractModel) else model

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
-from jaxrom._tangents import Operator
+from jaxrom.core.tangents import Operator
 from jaxrom.integrate.descent import Flag, Scalar, Vector
 
 RESTART = 60

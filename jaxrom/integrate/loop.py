@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Int, PyTree
 
-from jaxrom._rhs import RightHandSide
-from jaxrom._trees import all_finite, nan_unless, take
+from jaxrom.core.solution import Solution, Status
+from jaxrom.core.trees import all_finite, index_leaves, nan_unless
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.grid import Grid
 from jaxrom.integrate.interfaces import KEPT, AbstractScheme, Convergence, Step, bound
 from jaxrom.integrate.progress import Ticker
-from jaxrom.solution import Solution, Status
 
 Count = Int[Array, ""]
 
@@ -37,7 +37,7 @@ def integrate(
     y0: PyTree,
     grid: Grid,
     scheme: AbstractScheme,
-    args: Any,
+    args: Args,
     save: RightHandSide,
     differentiable: bool,
     ticker: Ticker | None,
@@ -71,7 +71,7 @@ def integrate(
     first = Carry(zero, history, _status(y0, None), dict.fromkeys(counters, zero))
     targets = grid.ts, grid.stops, grid.lags
     if grid.even:  # The first save is the one that takes no step.
-        last, later = jax.lax.scan(reach_and_save, first, take(targets, slice(1, None)))
+        last, later = jax.lax.scan(reach_and_save, first, index_leaves(targets, slice(1, None)))
         start = save_latest(first, grid.ts[0], grid.lags[0])
         ys = jax.tree.map(lambda y, ys: jnp.concatenate([jnp.asarray(y)[None], ys]), start, later)
     else:

@@ -9,9 +9,10 @@ import jax
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrom._convert import as_args, as_state, is_list_of_numbers, is_traced, one_of
-from jaxrom._devices import arrays_of, map_arrays, release
-from jaxrom._trees import describe
+from jaxrom.core.arrays import arrays_of, map_arrays
+from jaxrom.core.inputs import as_args, as_state, is_list_of_numbers, is_traced, one_of
+from jaxrom.core.trees import describe
+from jaxrom.runtime.devices import release
 
 Inputs = dict[str, PyTree]
 

@@ -4,7 +4,7 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxrom._tangents import dense_jacobian, linearize
+from jaxrom.core.tangents import dense_jacobian, linearize
 from jaxrom.integrate.descent import (
     Equations,
     Flag,

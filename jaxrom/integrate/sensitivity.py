@@ -5,7 +5,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from jaxrom._tangents import Operator, Vector, dense_jacobian
+from jaxrom.core.tangents import Operator, Vector, dense_jacobian
 from jaxrom.integrate.descent import Settings
 from jaxrom.integrate.krylov import gmres
 

@@ -10,11 +10,12 @@ import jax
 from jax.tree_util import Partial
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxrom._compile import Workload, tuned_jit, under_transformation
-from jaxrom._convert import as_args, as_state, is_traced, positive_integer, warn
-from jaxrom._devices import is_finite, with_automatic_axes
-from jaxrom._rhs import RightHandSide
-from jaxrom._trees import count_entries
+from jaxrom.core.arrays import is_finite
+from jaxrom.core.inputs import as_args, as_state, is_traced, positive_integer
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import count_entries
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.integrate import diffrax_solvers, loop
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.failure import raise_if_failed
@@ -22,7 +23,8 @@ from jaxrom.integrate.grid import plan, read_step, read_times
 from jaxrom.integrate.implicit import AbstractImplicitScheme, CrankNicolson
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel, AbstractModel, AbstractScheme
 from jaxrom.integrate.progress import open_ticker
-from jaxrom.solution import Solution
+from jaxrom.runtime.compile import Workload, tuned_jit, under_transformation
+from jaxrom.runtime.devices import with_automatic_axes
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
 
@@ -35,7 +37,7 @@ def _workload(run: Partial, model: Any, y0: PyTree, *_: Any) -> Workload:
 
 
 @functools.partial(tuned_jit, workload=_workload)
-def _integrate(run: Partial, model: Any, y0: PyTree, args: Any, ticker: Any) -> Solution:
+def _integrate(run: Partial, model: Any, y0: PyTree, args: Args, ticker: Any) -> Solution:
     return run(model, y0, args=args, ticker=ticker)
 
 
@@ -46,7 +48,7 @@ def solve(
     *,
     dt: Float[ArrayLike, ""] | None = None,
     scheme: Scheme | None = None,
-    args: Any = None,
+    args: Args = None,
     save: RightHandSide | None = None,
     stepsize_controller: diffrax.AbstractStepSizeController | None = None,
     max_steps: int = 1_000_000,
@@ -74,7 +76,10 @@ def solve(
     run = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
     y0, args = read_initial_state(y0), as_args(args)
     if progress and transformed:
-        warn("solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.")
+        warn(
+            "solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.",
+            JaxromWarning,
+        )
     label = progress if isinstance(progress, str) else "solve"
     with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
         solution = _integrate(run, *with_automatic_axes((rhs, y0, args)), ticker)
@@ -137,7 +142,7 @@ def choose_scheme(model: Any, scheme: Any) -> Scheme:
     return scheme
 
 
-def _state_itself(t: Any, y: PyTree, args: Any) -> PyTree:
+def _state_itself(t: Any, y: PyTree, args: Args) -> PyTree:
     return y
 
 

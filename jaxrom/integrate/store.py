@@ -9,9 +9,9 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import PyTree
 
-from jaxrom._files import write_arrays
-from jaxrom._memory import memory_size
-from jaxrom.integrate.footprint import size_in_bytes
+from jaxrom.runtime.files import write_arrays
+from jaxrom.runtime.footprint import size_in_bytes
+from jaxrom.runtime.memory import memory_size
 
 
 class MemoryStore:

@@ -15,20 +15,21 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxrom._compile import tuned_jit, under_transformation
-from jaxrom._convert import warn
-from jaxrom._devices import arrays_of, distribute, gather, map_arrays, map_members, release
-from jaxrom._fingerprint import fingerprint
-from jaxrom._rhs import RightHandSide
-from jaxrom._stale import up_to_date
-from jaxrom._trees import construct
-from jaxrom.integrate.footprint import peak_bytes, size_in_bytes
+from jaxrom.core.arrays import arrays_of, gather, map_arrays
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import construct
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
 from jaxrom.integrate.members import Inputs, member_model, read_members
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
 from jaxrom.integrate.store import DiskStore, MemoryStore
-from jaxrom.solution import Solution
+from jaxrom.runtime.compile import tuned_jit, under_transformation
+from jaxrom.runtime.devices import distribute, map_members, release
+from jaxrom.runtime.fingerprint import fingerprint
+from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
+from jaxrom.runtime.stale import up_to_date
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
@@ -41,7 +42,7 @@ def sweep(
     *,
     dt: Float[ArrayLike, ""] | None = None,
     scheme: Scheme | None = None,
-    args: Any = None,
+    args: Args = None,
     tau: Any = None,
     over: str | Sequence[str] = "args",
     save: RightHandSide | None = None,
@@ -166,7 +167,8 @@ def _chunk_size(jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: 
     if each > memory:
         warn(
             f"One member may take {each:.2g} bytes, more than memory={memory:.2g}, so members run "
-            "one at a time. Raise memory, or save fewer times."
+            "one at a time. Raise memory, or save fewer times.",
+            CostWarning,
         )
     limit = _CPU_MEMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_MEMBERS
     most = max(min(int(memory // each), limit), 1) * devices

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.experimental.sparse import BCOO
 
-from jaxrom._convert import warn_if_narrowed
-from jaxrom._devices import gather
-from jaxrom._files import write_arrays
-from jaxrom._memory import require_room
+from jaxrom.core.arrays import gather
+from jaxrom.core.inputs import warn_if_narrowed
 from jaxrom.io.formats import list_arrays, reading
+from jaxrom.runtime.files import write_arrays
+from jaxrom.runtime.memory import require_room
 
 VERSION = 1
 _HEADER = "jaxrom"

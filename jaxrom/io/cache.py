@@ -15,18 +15,20 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxrom._convert import as_args, as_state, one_of, positive_integer, warn
-from jaxrom._files import write_arrays
-from jaxrom._fingerprint import fingerprint
-from jaxrom._rhs import evaluate
-from jaxrom._timing import timed
+from jaxrom.core.inputs import as_args, as_state, one_of, positive_integer
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.solution import Solution
+from jaxrom.core.types import Args
+from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.integrate import CrankNicolson, ImplicitEuler
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step, read_times
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import choose_scheme, solve
 from jaxrom.problems.problem import Problem
-from jaxrom.solution import Solution
+from jaxrom.runtime.files import write_arrays
+from jaxrom.runtime.fingerprint import fingerprint
+from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
 # These need nothing but the latest state, so a run can start again from it.
@@ -138,7 +140,7 @@ def _run(
     }
 
 
-def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Any, cuts: int) -> str:
+def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Args, cuts: int) -> str:
     """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
     inputs = rhs, jnp.asarray(ts[0], float), y0, args
     rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
@@ -170,5 +172,5 @@ def _read(path: Path) -> Record | None:
     except FileNotFoundError:
         return None
     except (zipfile.BadZipFile, EOFError, ValueError):
-        warn(f"The cache file {path} is damaged, so its run is being made again.")
+        warn(f"The cache file {path} is damaged, so its run is being made again.", DataWarning)
         return None

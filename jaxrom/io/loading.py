@@ -8,10 +8,10 @@ from typing import Any
 import jax
 import numpy as np
 
-from jaxrom._rhs import RightHandSide
-from jaxrom._trees import construct
 from jaxrom.basis.basis import Basis, Block
 from jaxrom.basis.layout import Layout
+from jaxrom.core.trees import construct
+from jaxrom.core.types import RightHandSide
 from jaxrom.hyper.hyperreduce import with_sample
 from jaxrom.hyper.sample import Sample, make_sample
 from jaxrom.io.archive import Json, Reader, subtrees

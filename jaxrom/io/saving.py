@@ -7,14 +7,15 @@ from typing import Any
 
 import jax
 
+from jaxrom.automatic import Reduction
 from jaxrom.basis import Basis
+from jaxrom.core.solution import Solution
 from jaxrom.hyper import Sample
 from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, CrankNicolson, Euler, ImplicitEuler
 from jaxrom.io.archive import Json, Writer
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.solution import Solution
-from jaxrom.tuning import ParametricTau, Reduction, TuneResult
+from jaxrom.tuning import ParametricTau, TuneResult
 from jaxrom.tuning.forms import ScaledTau
 
 # The classes that are saved field by field. These names, and their fields', are part of the format.

@@ -13,9 +13,9 @@ from pathlib import Path
 import numpy as np
 from jaxtyping import Shaped
 
-from jaxrom._convert import warn
-from jaxrom._memory import require_room
+from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.formats import Entry, list_arrays, reading
+from jaxrom.runtime.memory import require_room
 
 PathLike = str | os.PathLike[str]
 
@@ -63,7 +63,8 @@ def read_snapshots(
     if not all(finite):
         warn(
             f"Snapshot {np.argmin(finite)} holds NaN or inf ({finite.count(False)} of "
-            f"{len(finite)} do). Drop or fill those values before pod."
+            f"{len(finite)} do). Drop or fill those values before pod.",
+            DataWarning,
         )
     return snapshots
 

@@ -13,8 +13,8 @@ from typing import NamedTuple
 import numpy as np
 from jaxtyping import Inexact
 
-from jaxrom._convert import warn
-from jaxrom._memory import require_room
+from jaxrom.core.warnings import DataWarning, warn
+from jaxrom.runtime.memory import require_room
 
 # UTF-32 comes first, because its mark starts with that of UTF-16.
 _MARKS = {
@@ -47,7 +47,8 @@ class Table(NamedTuple):
         if others and _COORDINATES.fullmatch(first) and not _COORDINATES.fullmatch(others[0]):
             warn(
                 f"The first column of {self.path}, {first!r}, looks like a coordinate, but is read "
-                "as data. Slice it off the result, or pass name= to read one column."
+                "as data. Slice it off the result, or pass name= to read one column.",
+                DataWarning,
             )
         return self.values
 

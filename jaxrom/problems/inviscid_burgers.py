@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom._convert import positive_integer
+from jaxrom.core.inputs import positive_integer
 from jaxrom.integrate import ImplicitEuler
 from jaxrom.problems.problem import Problem
 

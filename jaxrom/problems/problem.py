@@ -6,9 +6,9 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float, PyTree
 
-from jaxrom._rhs import RightHandSide
+from jaxrom.core.solution import Solution
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.solve import Scheme, solve
-from jaxrom.solution import Solution
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -28,7 +28,7 @@ class Problem:
     ts: Float[ArrayLike, " times"]
     dt: float
     scheme: Scheme | None = None
-    args: Any = None
+    args: Args = None
     train_args: Sequence[Any] | None = None
     test_args: Sequence[Any] | None = None
     weights: Any = None

@@ -7,7 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
 
-from jaxrom._convert import positive_integer
+from jaxrom.core.inputs import positive_integer
+from jaxrom.core.types import Args
 from jaxrom.integrate import SSPRK3
 from jaxrom.problems.problem import Problem
 
@@ -35,7 +36,7 @@ def sod(
     return Problem(euler_rhs, jnp.asarray(y0), ts, dt, SSPRK3(), cells=np.arange(cells))
 
 
-def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Any) -> Float[Array, "3 cells"]:
+def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3 cells"]:
     mirror = jnp.array([[1.0], [-1.0], [1.0]], y.dtype)
     # Slicing each quantity of one padded gas instead makes gradients a third slower.
     left = jnp.concatenate([mirror * y[:, :1], y], axis=1)

@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxrom._convert import as_inexact, is_traced, one_of
-from jaxrom._tangents import has_tangent
-from jaxrom._trees import combine, subtract
+from jaxrom.core.inputs import as_inexact, is_traced, one_of
+from jaxrom.core.tangents import has_tangent
+from jaxrom.core.trees import combine, subtract
+from jaxrom.core.types import Args
 from jaxrom.projection.mesh import Coordinates
 from jaxrom.projection.model import AbstractReducedModel
 
@@ -46,7 +47,7 @@ class APG(AbstractReducedModel):
         if not callable(self.tau):
             self._check_tau(self.tau)
 
-    def __call__(self, t: ArrayLike, a: Coordinates, args: Any = None) -> Coordinates:
+    def __call__(self, t: ArrayLike, a: Coordinates, args: Args = None) -> Coordinates:
         mesh, a = self.mesh, self._one_state(a)
         rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a))
         galerkin = mesh.project(rate)

@@ -4,9 +4,9 @@ from typing import Any
 
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._rhs import RightHandSide
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import Weights, read_operator, to_device, weigh_twice
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
 from jaxrom.projection.mesh import AbstractMesh, Coordinates
 from jaxrom.projection.model import AbstractReducedModel
@@ -43,7 +43,7 @@ class LSPG(AbstractReducedModel, AbstractLeastSquaresModel):
         return self.mesh.on_rows(self.mesh.decode(self._one_state(a)))
 
     def lift_and_rate(
-        self, t: Float[Array, ""], a: Coordinates, args: Any
+        self, t: Float[Array, ""], a: Coordinates, args: Args
     ) -> tuple[PyTree, PyTree]:
         state = self.mesh.decode(a)
         return self.mesh.on_rows(state), self.mesh.rate(t, state, args)

@@ -7,9 +7,10 @@ import equinox as eqx
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom._trees import subtract
 from jaxrom.basis import Basis
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.trees import subtract
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.interfaces import KEPT
 
 Coordinates = Inexact[Array, " k"]
@@ -31,7 +32,7 @@ class AbstractMesh(eqx.Module):
         """u_ref + V a, on the stencil."""
 
     @abc.abstractmethod
-    def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
+    def rate(self, t: ArrayLike, state: PyTree, args: Args) -> PyTree:
         """R, on the rows."""
 
     @abc.abstractmethod
@@ -50,7 +51,7 @@ class AbstractMesh(eqx.Module):
     def weigh(self, residual: PyTree) -> PyTree:
         """M r."""
 
-    def bind(self, args: Any) -> Self:
+    def bind(self, args: Args) -> Self:
         """See `AbstractModel.bind`."""
         return self
 
@@ -73,7 +74,7 @@ class WholeMesh(AbstractMesh):
     def decode(self, a: Coordinates) -> PyTree:
         return self.basis.decode(a)
 
-    def rate(self, t: ArrayLike, state: PyTree, args: Any) -> PyTree:
+    def rate(self, t: ArrayLike, state: PyTree, args: Args) -> PyTree:
         return evaluate(self.rhs, t, state, args)
 
     def project(self, rate: PyTree) -> Coordinates:

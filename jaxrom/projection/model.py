@@ -6,10 +6,10 @@ from typing import Any, Self
 import equinox as eqx
 import jax.numpy as jnp
 
-from jaxrom._convert import is_traced
-from jaxrom._rhs import RightHandSide
-from jaxrom._trees import describe
 from jaxrom.basis import Basis
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.trees import describe
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.interfaces import DENSE_LIMIT, AbstractModel
 from jaxrom.projection.mesh import AbstractMesh, Coordinates, WholeMesh
 from jaxrom.projection.witness import Witness
@@ -50,7 +50,7 @@ class AbstractReducedModel(AbstractModel):
     def entries(self) -> int:
         return self.mesh.entries
 
-    def bind(self, args: Any) -> Self:
+    def bind(self, args: Args) -> Self:
         if self.sample is None:
             return self
         return eqx.tree_at(lambda rom: rom.sample, self, self.mesh.bind(args))

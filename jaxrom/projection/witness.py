@@ -8,11 +8,12 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxrom._convert import as_state
-from jaxrom._rhs import RightHandSide, flat_rate
-from jaxrom._trees import take
 from jaxrom.basis import Basis
-from jaxrom.solution import Solution
+from jaxrom.core.inputs import as_state
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import index_leaves
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.runtime.compile import flat_rate
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -24,13 +25,13 @@ class Witness:
 
     t: float = 0.0
     y: PyTree = None
-    args: Any = None
+    args: Args = None
 
     @classmethod
     def of(cls, runs: list[Solution]) -> "Witness":
         # Initial states are often too plain to tell two right-hand sides apart.
         run, middle = runs[0], len(runs[0].ts) // 2
-        return cls(float(run.ts[middle]), jax.device_get(take(run.ys, middle)), run.args)
+        return cls(float(run.ts[middle]), jax.device_get(index_leaves(run.ys, middle)), run.args)
 
     def rate(self, rhs: RightHandSide) -> Inexact[Array, " n"]:
         return flat_rate(rhs, jnp.asarray(self.t, float), as_state(self.y, "y"), self.args)

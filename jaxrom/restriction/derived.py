@@ -1,7 +1,6 @@
 """The restriction that is derived from a right-hand side's trace."""
 
 import dataclasses
-from typing import Any
 
 import equinox as eqx
 import jax
@@ -9,13 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom._rhs import RightHandSide, evaluate
-from jaxrom.restriction.entries import Ids, everything, layout, picker, take
-from jaxrom.restriction.graph import Level, Node
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.restriction.entries import Ids, everything, layout, picker, take_known
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
-from jaxrom.restriction.signature import Signature
-from jaxrom.restriction.tracing import trace
+from jaxrom.tracing.graph import Level, Node
+from jaxrom.tracing.signature import Signature
+from jaxrom.tracing.trace import trace
 
 # The slot of a zero that carries the check on index arrays, so that it is not optimised out.
 _GUARD = -1
@@ -54,11 +54,11 @@ class Derived:
                 is_complex = jnp.issubdtype(dtype, jnp.complexfloating)
                 slots[slot] = (values if is_complex else values.real).astype(dtype)
         rates = jnp.concatenate([rate.ravel() for rate in self.program.finish(slots)])
-        rates = take(rates, self.row_places)
+        rates = take_known(rates, self.row_places)
         return rates + prepared[_GUARD].astype(rates.dtype) if _GUARD in prepared else rates
 
 
-def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Any) -> Derived:
+def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:
     """Trace as much of `args` as can be while the function stays local: see `Signature.of`."""
     leaves = jax.tree.leaves(args)
     has_integers = any(type(leaf) is int for leaf in leaves)

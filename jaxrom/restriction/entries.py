@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int
 
+from jaxrom.tracing.graph import Shape
+
 # Flat indices into some array. The values of those entries are held in an array of the same shape.
 Ids = Int[np.ndarray, "..."]
-Shape = tuple[int, ...]
 
 
 def coordinates(ids: Ids, shape: Shape) -> list[Ids]:
@@ -110,14 +111,14 @@ def picker(stored: Ids, wanted: Ids) -> Picker:
         values = values.transpose(source_order).reshape([size for size, _ in picks])
         # The longest axis first, so that requests for the same points share one gather.
         for axis in sorted(range(len(picks)), key=lambda axis: -picks[axis][0]):
-            values = take(values, picks[axis][1], axis)
+            values = take_known(values, picks[axis][1], axis)
         values = values.reshape([wanted.shape[axis] for axis in target_order])
         return values.transpose(np.argsort(target_order).tolist()).reshape(final_shape)
 
     return Picker(pick, gathers=not all(_is_slice(index) for _, index in picks))
 
 
-def take(values: Array, index: Ids, axis: int = 0) -> Array:
+def take_known(values: Array, index: Ids, axis: int = 0) -> Array:
     """`jnp.take` for known indices: a slice where they allow it, and otherwise unchecked."""
     if _is_slice(index):
         start = int(index[0]) if index.size else 0

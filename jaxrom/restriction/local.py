@@ -4,7 +4,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxrom.restriction.entries import Ids
-from jaxrom.restriction.graph import Level, Node, Operation
+from jaxrom.tracing.graph import Level, Node, Operation
 
 # A sum over more entries than this is taken to run over the mesh, not over a cell.
 _LONGEST_FIBRE = 128

@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxrom.restriction.entries import Ids, coordinates, flat_ids
-from jaxrom.restriction.graph import Node, Operation
+from jaxrom.tracing.graph import Node, Operation
 
 # For each wanted entry: the number of its operand, and its flat index there.
 Origin = tuple[Any, Ids]

@@ -11,14 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxrom._stored import stored
 from jaxrom.restriction import pointwise, sums
 from jaxrom.restriction.entries import Ids, everything, layout, picker, squeeze_repeats
-from jaxrom.restriction.graph import Graph, Level, Node, Operation
 from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.restriction.moves import follow, is_move
 from jaxrom.restriction.program import Instruction, Program
-from jaxrom.restriction.tracing import trace
+from jaxrom.runtime.stored import stored
+from jaxrom.tracing.graph import Graph, Level, Node, Operation
+from jaxrom.tracing.trace import trace
 
 
 def plan(graph: Graph, wanted: Sequence[Ids], state_size: int) -> Program:

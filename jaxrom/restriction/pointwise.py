@@ -8,9 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.restriction.entries import coordinates, everything, flat_ids, layout, varying_axes
-from jaxrom.restriction.graph import Level, Operation
 from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.restriction.moves import origins
+from jaxrom.tracing.graph import Level, Operation
 
 _ELEMENTWISE = """
     abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e

@@ -6,7 +6,7 @@ from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 from jaxrom.restriction.entries import Ids
-from jaxrom.restriction.graph import Level
+from jaxrom.tracing.graph import Level
 
 Slots = dict[int, Any]
 

@@ -10,11 +10,12 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom._compile import tuned_jit, under_transformation
-from jaxrom._convert import as_args, as_inexact, as_state, warn
-from jaxrom._rhs import RightHandSide, flat_rate
+from jaxrom.core.inputs import as_args, as_inexact, as_state
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.restriction.derived import Derived, derive
 from jaxrom.restriction.entries import Ids
+from jaxrom.runtime.compile import flat_rate, tuned_jit, under_transformation
 
 # Takes the rows, and returns the stencil and `function(t, y[stencil], args)`.
 ByHand = Callable[[Ids], tuple[Any, RightHandSide]]
@@ -63,7 +64,7 @@ class Restriction(eqx.Module):
         """The operations that are evaluated whole, each with its source line."""
         return () if self.derived is None else self.derived.program.whole
 
-    def prepare(self, args: Any) -> Any:
+    def prepare(self, args: Args) -> Any:
         """Do the work on `args` alone, once; pass the result in their place inside a loop."""
         if self.derived is None or isinstance(args, Prepared):
             return args
@@ -72,7 +73,7 @@ class Restriction(eqx.Module):
         )
 
     def __call__(
-        self, t: ArrayLike, state: Inexact[ArrayLike, " stencil"], args: Any = None
+        self, t: ArrayLike, state: Inexact[ArrayLike, " stencil"], args: Args = None
     ) -> Inexact[Array, " rows"]:
         state = as_inexact(state, "The state")
         if state.shape != self.stencil.shape:
@@ -90,7 +91,7 @@ _prepare = eqx.filter_jit(Derived.prepare)
 
 
 @tuned_jit
-def _evaluate(part: Restriction, t: Array, state: Array, args: Any) -> Array:
+def _evaluate(part: Restriction, t: Array, state: Array, args: Args) -> Array:
     if part.derived is None:
         return jnp.ravel(part.function(t, state, args))
     return part.derived.evaluate(t, state, args.slots)
@@ -101,7 +102,7 @@ def restrict(
     y: PyTree,
     rows: Any,
     *,
-    args: Any = None,
+    args: Args = None,
     t: float = 0.0,
     by_hand: ByHand | None = None,
 ) -> Restriction:
@@ -124,13 +125,14 @@ def restrict(
         warn(
             f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "
             f"are right, but the cost still grows with N: the stencil has {part.stencil.size} "
-            "entries. Replace them with local ones, or restrict by hand."
+            "entries. Replace them with local ones, or restrict by hand.",
+            CostWarning,
         )
     return part
 
 
 def checked_restriction(
-    rhs: RightHandSide, y: PyTree, rows: Any, args: Any, t: float, by_hand: ByHand | None = None
+    rhs: RightHandSide, y: PyTree, rows: Any, args: Args, t: float, by_hand: ByHand | None = None
 ) -> Restriction:
     """`restrict`, leaving it to the caller to report what is evaluated whole."""
     if under_transformation():
@@ -164,7 +166,7 @@ def read_indices(indices: Any, size: int, name: str) -> Ids:
     return indices.astype(np.int64)
 
 
-def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Any) -> None:
+def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Args) -> None:
     flat, unravel = ravel_pytree(y)
     # A uniform state would hide a wrong neighbour, so a roughened one is tried as well.
     states = np.asarray(flat), roughen(np.asarray(flat))

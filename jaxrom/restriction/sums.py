@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom.restriction.entries import Ids, Shape, coordinates, flat_ids, layout, squeeze_repeats
-from jaxrom.restriction.graph import Node, Operation
+from jaxrom.restriction.entries import Ids, coordinates, flat_ids, layout, squeeze_repeats
 from jaxrom.restriction.local import Local, Need, Rule
+from jaxrom.tracing.graph import Node, Operation, Shape
 
 _UNROLLED_TERMS = 16
 _LARGEST_TABLE = 30_000_000

@@ -1,9 +1,19 @@
-"""Choosing APG's memory length τ by rule or by gradient descent, and every choice at once."""
+"""Choosing APG's memory length τ, by rule or by gradient descent."""
 
-from jaxrom.tuning.automatic.reduce import reduce
-from jaxrom.tuning.automatic.result import Reduction
+import importlib
+from typing import TYPE_CHECKING
+
 from jaxrom.tuning.forms import ParametricTau
 from jaxrom.tuning.rules import estimate_tau
 from jaxrom.tuning.tune import TuneResult, tune
 
+if TYPE_CHECKING:
+    from jaxrom.automatic import Reduction, reduce
+
 __all__ = ["ParametricTau", "Reduction", "TuneResult", "estimate_tau", "reduce", "tune"]
+
+
+def __getattr__(name: str) -> object:
+    if name in ("Reduction", "reduce"):  # Released here, and built on this package.
+        return getattr(importlib.import_module("jaxrom.automatic"), name)
+    raise AttributeError(f"module 'jaxrom.tuning' has no attribute {name!r}")

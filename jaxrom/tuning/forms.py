@@ -9,7 +9,8 @@ import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxrom._convert import as_args, as_inexact
+from jaxrom.core.inputs import as_args, as_inexact
+from jaxrom.core.types import Args
 
 
 class ParametricTau(eqx.Module):
@@ -44,12 +45,12 @@ class ParametricTau(eqx.Module):
         self.mean = tuple(table.mean(axis=0).tolist())
         self.spread = tuple(np.where(np.ptp(table, axis=0) > 0, table.std(axis=0), 1).tolist())
 
-    def __call__(self, t: ArrayLike, a: Array, args: Any) -> Float[Array, "*modes"]:
+    def __call__(self, t: ArrayLike, a: Array, args: Args) -> Float[Array, "*modes"]:
         z = (numbers_in(args) - jnp.array(self.mean)) / jnp.array(self.spread)
         return jnp.exp(self.log_tau + self.slopes @ z)
 
 
-def numbers_in(args: Any) -> Array:
+def numbers_in(args: Args) -> Array:
     return ravel_pytree(eqx.filter(as_args(args), eqx.is_array_like))[0]
 
 
@@ -59,7 +60,7 @@ class ScaledTau(eqx.Module):
     module: Callable[..., Array]
     factor: Float[Array, ""]
 
-    def __call__(self, t: ArrayLike, a: Array, args: Any) -> Array:
+    def __call__(self, t: ArrayLike, a: Array, args: Args) -> Array:
         return self.factor * self.module(t, a, args)
 
 

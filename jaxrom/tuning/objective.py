@@ -9,14 +9,15 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
-from jaxrom._compile import Workload
-from jaxrom._devices import map_members
-from jaxrom._trees import stack, take
 from jaxrom.analysis.errors import safe_sqrt
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import index_leaves, stack
+from jaxrom.core.types import Args
 from jaxrom.integrate.interfaces import AbstractModel
 from jaxrom.integrate.solve import Scheme, solve
 from jaxrom.projection import APG
-from jaxrom.solution import Solution
+from jaxrom.runtime.compile import Workload
+from jaxrom.runtime.devices import map_members
 
 Loss = Callable[[Solution, Solution], Float[Array, ""]]
 
@@ -27,7 +28,7 @@ class Window(eqx.Module):
     start: Float[Array, ""]
     target: Inexact[Array, "times k"]
     states: PyTree | None  # Kept only for a user's loss.
-    args: Any
+    args: Args
 
 
 class Batch(eqx.Module):
@@ -76,7 +77,7 @@ class _Shifted(AbstractModel):
     rom: APG
     start: Float[Array, ""]
 
-    def __call__(self, t: Float[Array, ""], a: Array, args: Any) -> Array:
+    def __call__(self, t: Float[Array, ""], a: Array, args: Args) -> Array:
         return self.rom(self.start + t, a, args)
 
     @property
@@ -87,7 +88,7 @@ class _Shifted(AbstractModel):
     def entries(self) -> int:
         return self.rom.entries
 
-    def bind(self, args: Any) -> "_Shifted":
+    def bind(self, args: Args) -> "_Shifted":
         return _Shifted(self.rom.bind(args), self.start)
 
 
@@ -112,7 +113,7 @@ def make_batches(
         length = window or len(ts) - 1
         for first in range(0, len(ts) - 1, length):
             span = slice(first, first + length + 1)
-            states = take(run.ys, span) if keep_states else None
+            states = index_leaves(run.ys, span) if keep_states else None
             new, offsets = (
                 Window(run.ts[first], target[span], states, run.args),
                 ts[span] - ts[first],

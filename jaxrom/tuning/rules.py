@@ -4,16 +4,16 @@ from typing import Any, Literal
 
 import numpy as np
 
-from jaxrom._rhs import RightHandSide
-from jaxrom._tangents import has_tangent
-from jaxrom._trees import take
 from jaxrom.analysis.stability import amplification, dominant_spectrum
 from jaxrom.basis import Basis
+from jaxrom.core.solution import Data, Solution, as_runs, spread
+from jaxrom.core.tangents import has_tangent
+from jaxrom.core.trees import index_leaves
+from jaxrom.core.types import RightHandSide
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
-from jaxrom.solution import Data, Solution, as_runs, spread
 
 _LOWERING = 0.85
 _ATTEMPTS = 45  # Down to a thousandth of the rule.
@@ -76,12 +76,12 @@ def estimate_tau(
 
 def choose_tangent(rhs: RightHandSide, run: Solution) -> Literal["exact", "finite-difference"]:
     """APG's exact tangent, if the right-hand side has one."""
-    exact = has_tangent(lambda y: rhs(run.ts[0], y, run.args), take(run.ys, 0))
+    exact = has_tangent(lambda y: rhs(run.ts[0], y, run.args), index_leaves(run.ys, 0))
     return "exact" if exact else "finite-difference"
 
 
 def _spectrum(rom: Galerkin | APG, run: Solution, index: int) -> np.ndarray:
-    a = rom.basis.encode(take(run.ys, index))
+    a = rom.basis.encode(index_leaves(run.ys, index))
     return dominant_spectrum(rom, a, t=run.ts[index], args=run.args)
 
 

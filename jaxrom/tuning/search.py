@@ -12,7 +12,7 @@ import numpy as np
 import optax
 from jaxtyping import Array, PyTree
 
-from jaxrom._trees import all_finite, combine
+from jaxrom.core.trees import all_finite, combine
 
 Value = Callable[[PyTree], Array]
 ValueAndGradient = Callable[[PyTree], tuple[Array, PyTree]]

@@ -10,15 +10,16 @@ import numpy as np
 import optax
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom._compile import tuned_jit
-from jaxrom._convert import positive_integer, warn
-from jaxrom._trees import all_finite
+from jaxrom.core.inputs import positive_integer
+from jaxrom.core.solution import Data, as_runs
+from jaxrom.core.trees import all_finite
+from jaxrom.core.warnings import ToleranceWarning, warn
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection import APG
 from jaxrom.projection.witness import Witness
-from jaxrom.solution import Data, as_runs
+from jaxrom.runtime.compile import tuned_jit
 from jaxrom.tuning.forms import Encoding, encode
 from jaxrom.tuning.objective import Loss, Objective, make_batches, with_tau
 from jaxrom.tuning.search import guarded_optax, line_searched_lbfgs
@@ -127,7 +128,8 @@ def tune(
     if step == 0 and not all_finite(_value_and_gradient(parameters, value)[1]):
         warn(
             "The loss's gradient is NaN or inf, so tau was not tuned. Look for a sqrt or norm of "
-            "zero in the loss or the right-hand side; for a chaotic run, pass window=."
+            "zero in the loss or the right-hand side; for a chaotic run, pass window=.",
+            ToleranceWarning,
         )
     checks = None if held_out is None else np.array(history.checks)
     best = with_tau(rom, history.best_tau).seen(Witness.of(as_runs(data)))

@@ -8,8 +8,8 @@ import pytest
 import scipy.io
 from numpy.testing import assert_array_equal
 
-from jaxrom import _memory
 from jaxrom.io.snapshots import read_snapshots
+from jaxrom.runtime import memory
 
 STATES = np.random.default_rng(0).standard_normal((3, 4))
 
@@ -161,7 +161,7 @@ def test_a_header_that_promises_too_much_is_refused_unread(tmp_path):
 
 
 def test_the_size_of_a_whole_series_counts(tmp_path, monkeypatch):
-    monkeypatch.setattr(_memory, "memory_size", lambda: 2 * STATES.nbytes)
+    monkeypatch.setattr(memory, "memory_size", lambda: 2 * STATES.nbytes)
     for number in range(3):
         np.save(tmp_path / f"{number}.npy", STATES)
     assert len(read_snapshots(tmp_path / "[01].npy")) == 2

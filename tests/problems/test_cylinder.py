@@ -5,7 +5,7 @@ import numpy as np
 import pytest
 
 import jaxrom
-from benchmarks import cylinder_baseline
+from benchmarks.speed import cylinder_baseline
 from jaxrom.problems.wake import equations, states
 from jaxrom.problems.wake.discretisation import NavierStokes
 from jaxrom.problems.wake.element import gauss

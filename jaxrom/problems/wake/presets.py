@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom._convert import one_of, positive_integer
+from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.integrate import SSPRK3
 from jaxrom.problems.problem import Problem
 from jaxrom.problems.wake import equations

@@ -1,0 +1,1 @@
+"""Ratios of time and memory, each beside its target."""

@@ -1,0 +1,1 @@
+"""The studies of the APG paper, and of tuning."""

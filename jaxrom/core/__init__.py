@@ -1,0 +1,1 @@
+"""The nouns, pytrees, and checks of the user's input."""

@@ -1,0 +1,74 @@
+"""Turning what users pass into JAX arrays, with no silent loss and no needless recompiling."""
+
+import numbers
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Inexact, PyTree
+
+from jaxrom.core.types import Args
+from jaxrom.core.warnings import PrecisionWarning, warn
+
+
+def is_traced(tree: PyTree) -> bool:
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def warn_if_narrowed(dtype: np.dtype, name: str) -> None:
+    if dtype.kind in "fc" and jax.dtypes.canonicalize_dtype(dtype) != dtype:
+        warn(
+            f"{name} is {dtype}, but JAX is in 32-bit mode and will round it. Call "
+            'jax.config.update("jax_enable_x64", True) first, or cast to 32 bits yourself.',
+            PrecisionWarning,
+        )
+
+
+def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
+    """A floating-point array that is not weakly typed: weak and strong types compile apart."""
+    if isinstance(value, np.ndarray):
+        warn_if_narrowed(value.dtype, name)
+        value = value.view()  # JAX gives an array that it knows its old precision, in either mode.
+    try:
+        array = value if isinstance(value, jax.Array) else jnp.asarray(value)
+    except (TypeError, ValueError) as error:
+        raise TypeError(f"{name} must hold numbers or arrays, not {value!r:.60}.") from error
+    if not jnp.issubdtype(array.dtype, jnp.inexact):
+        return array.astype(float)
+    return jnp.asarray(array, array.dtype) if jax.typeof(array).weak_type else array
+
+
+def is_list_of_numbers(value: Any) -> bool:
+    return isinstance(value, list) and all(
+        isinstance(entry, numbers.Number) or is_list_of_numbers(entry) for entry in value
+    )
+
+
+def as_state(state: PyTree, name: str) -> PyTree:
+    """A pytree of floating-point arrays. Nested lists of numbers are read as one array."""
+    return jax.tree.map(lambda leaf: as_inexact(leaf, name), state, is_leaf=is_list_of_numbers)
+
+
+def as_args(args: Args) -> Any:
+    """Make floats traced, so that a new value does not recompile. Python integers stay static."""
+
+    def convert(leaf: Any) -> Any:
+        is_float = isinstance(leaf, float | complex) or (
+            isinstance(leaf, np.ndarray | np.generic | jax.Array)
+            and jnp.issubdtype(leaf.dtype, jnp.inexact)
+        )
+        return as_inexact(leaf, "args") if is_float else leaf
+
+    return jax.tree.map(convert, args)
+
+
+def positive_integer(value: Any, name: str) -> int:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
+        raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")
+    return int(value)
+
+
+def one_of(value: Any, choices: tuple[Any, ...], name: str) -> None:
+    if value not in choices:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, choices))}, not {value!r}.")

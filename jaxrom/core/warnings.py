@@ -1,0 +1,43 @@
+"""A class for each kind of warning, so that `warnings.filterwarnings` can tell them apart."""
+
+import os
+import sys
+import warnings
+
+_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+
+
+class JaxromWarning(UserWarning):
+    """The base of all of jaxrom's warnings."""
+
+
+class PrecisionWarning(JaxromWarning):
+    """Data is about to be rounded to 32 bits."""
+
+
+class DataWarning(JaxromWarning):
+    """A file may not have been read as it was meant."""
+
+
+class RankWarning(JaxromWarning):
+    """The snapshots have fewer modes than were asked for."""
+
+
+class SamplingWarning(JaxromWarning):
+    """The sampled rows miss the rates by much more than the tolerance."""
+
+
+class CostWarning(JaxromWarning):
+    """The values are right, but take more time or memory than they should."""
+
+
+class ToleranceWarning(JaxromWarning):
+    """`reduce` or `tune` could not do what was asked."""
+
+
+def warn(message: str, kind: type[JaxromWarning]) -> None:
+    """Warn, pointing at the user's line however deep in the package the cause was found."""
+    frame, level = sys._getframe(), 1
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(message, kind, stacklevel=level)

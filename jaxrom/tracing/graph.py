@@ -1,0 +1,96 @@
+"""A traced function as a flat list of operations, with what each value depends on."""
+
+import dataclasses
+import enum
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jax.extend.core import JaxprEqn
+
+Shape = tuple[int, ...]
+
+
+class Level(enum.IntEnum):
+    """The fastest-changing input that a value depends on."""
+
+    CONSTANT = 0
+    PARAMETER = 1
+    TIME = 2
+    STATE = 3
+
+
+@dataclasses.dataclass(eq=False)
+class Node:
+    """An array: an input, a given constant, or the output of an operation."""
+
+    shape: Shape
+    dtype: Any
+    level: Level
+    operation: "Operation | None" = None
+    known: Any = None
+
+    @classmethod
+    def constant(cls, value: Any, dtype: Any = None) -> "Node":
+        value = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
+        return cls(value.shape, value.dtype, Level.CONSTANT, known=value)
+
+    @property
+    def size(self) -> int:
+        return math.prod(self.shape)
+
+    @property
+    def is_constant(self) -> bool:
+        return self.level == Level.CONSTANT
+
+    @property
+    def struct(self) -> jax.ShapeDtypeStruct:
+        return jax.ShapeDtypeStruct(self.shape, self.dtype)
+
+    def value(self) -> Any:
+        """A constant's value, worked out when it is first asked for."""
+        pending = [self]
+        while pending:
+            node = pending[-1]
+            if node.known is not None or node.operation is None:
+                pending.pop()
+            elif unknown := [x for x in node.operation.inputs if x.known is None]:
+                pending += unknown
+            else:
+                results = node.operation.apply(*(x.known for x in node.operation.inputs))
+                for output, result in zip(node.operation.outputs, results, strict=True):
+                    output.known = result
+        return self.known
+
+
+class Operation:
+    """One primitive. `source` is the user's line, and `depth` counts the jvp rules round it."""
+
+    def __init__(self, equation: JaxprEqn, inputs: Sequence[Node], source: str, depth: int) -> None:
+        self.equation, self.inputs, self.source, self.depth = equation, list(inputs), source, depth
+        self.name, self.params = equation.primitive.name, equation.params
+        self.level = max((node.level for node in inputs), default=Level.CONSTANT)
+        avals: list[Any] = [variable.aval for variable in equation.outvars]
+        self.outputs = [Node(aval.shape, aval.dtype, self.level, self) for aval in avals]
+        self.cache: Any = None  # For a rule that has something costly to work out.
+
+    @property
+    def apply(self) -> Any:
+        """The primitive, as a function that returns a list. It holds on to no node."""
+        return functools.partial(bind, self.equation)
+
+
+def bind(equation: JaxprEqn, *values: Any, **changes: Any) -> list[Any]:
+    primitive = equation.primitive
+    results = primitive.bind(*values, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]
+
+
+@dataclasses.dataclass
+class Graph:
+    inputs: list[Node]
+    operations: list[Operation]
+    outputs: list[Node]

@@ -1,0 +1,108 @@
+"""Which leaves of a right-hand side and its `args` are traced, and which are built in."""
+
+import dataclasses
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array
+
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.types import Args
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Signature:
+    """The leaves of `(rhs, args)`: a `ShapeDtypeStruct` for each traced one, else its value."""
+
+    structure: Any
+    leaves: list[Any]
+    own_leaves: int  # How many of them are the right-hand side's.
+
+    @classmethod
+    def of(cls, rhs: Any, args: Args, trace_integers: bool, trace_indices: bool) -> "Signature":
+        """Floats are always traced, and the integers of a module, such as its mesh, never.
+
+        In `args`, Python integers may be sizes or just numbers, and integer arrays may be indices.
+        """
+        leaves, structure = jax.tree.flatten((rhs, args))
+        own = len(jax.tree.leaves(rhs))
+
+        def classify(index: int, leaf: Any) -> Any:
+            if index >= own and type(leaf) is int and trace_integers:
+                return jax.ShapeDtypeStruct((), jnp.result_type(float))
+            in_args = index >= own and eqx.is_array(leaf) and (trace_indices or leaf.ndim == 0)
+            if eqx.is_inexact_array(leaf) or in_args:
+                return jax.ShapeDtypeStruct(
+                    leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, True)
+                )
+            return leaf
+
+        return cls(structure, [classify(*pair) for pair in enumerate(leaves)], own)
+
+    @property
+    def traced(self) -> list[jax.ShapeDtypeStruct]:
+        return [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def rebuild(self, values: Sequence[Any]) -> tuple[Any, Any]:
+        """`(rhs, args)` with these values for the traced leaves."""
+        remaining = iter(values)
+        leaves = [
+            next(remaining) if isinstance(x, jax.ShapeDtypeStruct) else x for x in self.leaves
+        ]
+        return jax.tree.unflatten(self.structure, leaves)
+
+    def extract(self, rhs: Any, args: Args) -> tuple[list[Array], list[Array]]:
+        """The traced leaves of a call, once the rest is seen to be as it was.
+
+        Index arrays that arrive traced can only be compared at run time: a flag for each follows.
+        """
+        self.require_same_code(rhs)
+        leaves, structure = jax.tree.flatten((rhs, args))
+        if structure != self.structure:
+            self._refuse(jax.tree.structure(args), self.structure.children()[1])
+        values, changed = [], []
+        for index, (leaf, expected) in enumerate(zip(leaves, self.leaves, strict=True)):
+            if isinstance(expected, jax.ShapeDtypeStruct):
+                value = jnp.asarray(leaf)
+                if value.shape != expected.shape or _narrows(value.dtype, expected.dtype):
+                    self._refuse(jax.typeof(value), f"{expected.dtype}{list(expected.shape)}")
+                values.append(
+                    value if value.dtype == expected.dtype else value.astype(expected.dtype)
+                )
+            elif index < self.own_leaves or leaf is expected:
+                continue
+            elif is_traced(leaf) and np.shape(leaf) == np.shape(expected):
+                changed.append(jnp.any(leaf != expected))
+            elif is_traced(leaf) or not np.array_equal(leaf, expected):
+                self._refuse(f"{leaf!r:.60}", f"the fixed value {expected!r:.60}")
+        return values, changed
+
+    def require_same_code(self, rhs: Any) -> None:
+        """Refuse a right-hand side that differs by more than the values of its float arrays."""
+
+        def same(leaf: Any, expected: Any) -> bool:
+            if isinstance(expected, jax.ShapeDtypeStruct) or is_traced(leaf):
+                return np.shape(leaf) == np.shape(expected)
+            return leaf is expected or np.array_equal(leaf, expected)
+
+        leaves, structure = jax.tree.flatten(rhs)
+        if structure != self.structure.children()[0] or not all(map(same, leaves, self.leaves)):
+            raise ValueError(
+                "This is another right-hand side than the one that was restricted: only the values "
+                "in its float arrays may change. Call hyperreduce on the new model instead."
+            )
+
+    def _refuse(self, got: Any, expected: Any) -> None:
+        raise ValueError(
+            f"args has {got} where the restriction was built with {expected}. Only the values of "
+            "floats may change: build it with args like these, or restrict again."
+        )
+
+
+def _narrows(given: Any, expected: Any) -> bool:
+    kinds = (jnp.complexfloating, jnp.inexact)
+    return any(jnp.issubdtype(given, kind) and not jnp.issubdtype(expected, kind) for kind in kinds)

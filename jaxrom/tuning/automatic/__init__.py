@@ -1,1 +1,0 @@
-"""`reduce`: rank, rows, τ and step from a tolerance."""
