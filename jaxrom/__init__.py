@@ -2,10 +2,11 @@
 
 import importlib
 
-from jaxrom import analysis, hyper, problems, tuning
+from jaxrom import analysis, hyper, integrate, problems, projection, spaces, tuning
 from jaxrom.analysis.verify import verify
 from jaxrom.automatic import reduce
 from jaxrom.basis import Basis, pod
+from jaxrom.core import warnings
 from jaxrom.core.solution import Solution, Status
 from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
@@ -50,18 +51,22 @@ __all__ = [
     "estimate_tau",
     "hyper",
     "hyperreduce",
+    "integrate",
     "load",
     "pod",
     "problems",
+    "projection",
     "read_snapshots",
     "reduce",
     "restrict",
     "save",
     "solve",
+    "spaces",
     "sweep",
     "tune",
     "tuning",
     "verify",
+    "warnings",
 ]
 
 

@@ -2,8 +2,8 @@ import re
 from pathlib import Path
 
 ORDER = """
-    core runtime tracing restriction basis integrate projection hyper analysis tuning problems
-    automatic io plot cli
+    core runtime tracing restriction basis spaces integrate projection hyper analysis tuning
+    problems automatic io plot cli
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 

@@ -139,7 +139,7 @@ def _indicator(rom: Any, reduced: Solution, variable_axis: Split) -> Array:
     def dropped(sample: tuple[Array, Array]) -> Array:
         t, a = sample
         rate = evaluate(rom.rhs, t, basis.decode(rom._one_state(a)), reduced.args)
-        kept = rom(t, a, reduced.args) if callable(rom) else basis.project(rate)
+        kept = basis.project(rate) if rom.least_squares else rom(t, a, reduced.args)
         return safe_sqrt(squared_norms(basis, subtract(rate, basis.expand(kept)), variable_axis))
 
     sizes = jax.lax.map(dropped, (reduced.ts, reduced.ys))

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
@@ -11,12 +10,11 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.tangents import dense_jacobian, has_tangent
 from jaxrom.core.trees import all_finite, as_real_vector, combine
-from jaxrom.core.types import Args
+from jaxrom.core.types import Args, Coordinates
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme
-from jaxrom.projection import LSPG, Galerkin
-from jaxrom.projection.mesh import AbstractMesh, Coordinates
-from jaxrom.projection.model import AbstractReducedModel
+from jaxrom.projection.mesh import AbstractMesh, Service
+from jaxrom.projection.model import AbstractReducedModel, require_reduced
 from jaxrom.runtime.compile import tuned_jit
 
 Flat = Inexact[Array, " n"]
@@ -85,7 +83,7 @@ def projector(rom: AbstractReducedModel, point: Linearization) -> Callable[[Flat
     def expand(a: Coordinates) -> Flat:
         return basis.layout.flatten(basis.expand(a))
 
-    if not isinstance(rom, LSPG):
+    if not rom.least_squares:
         return lambda rate: expand(test(rate))
     # ℙ = V (WᴴV)⁻¹Wᴴ
     like, restore = as_real_vector(point.a)
@@ -103,7 +101,7 @@ def adjoint(linear: Callable[[PyTree], PyTree], like: PyTree) -> Callable[[PyTre
 
 def read_gamma(rom: Any, dt: float | None, scheme: Any) -> Float[Array, ""] | None:
     require_reduced(rom)
-    if not isinstance(rom, LSPG):
+    if not rom.least_squares:
         return None
     if dt is None:
         raise ValueError(
@@ -111,11 +109,6 @@ def read_gamma(rom: Any, dt: float | None, scheme: Any) -> Float[Array, ""] | No
         )
     scheme = choose_scheme(rom, scheme)
     return jnp.asarray(scheme.formulas[-1].alpha * read_step(dt), float)
-
-
-def require_reduced(rom: Any) -> None:
-    if not isinstance(rom, AbstractReducedModel):
-        raise TypeError(f"rom must be a Galerkin, APG or LSPG model, not {type(rom).__name__}.")
 
 
 def require_finite_at(values: PyTree, t: ArrayLike) -> None:
@@ -130,6 +123,11 @@ def _tester(rom: Any, point: Linearization) -> Callable[[Flat], Coordinates]:
     """r ↦ Wᴴr, derived from the model itself so that no projection's formula is written twice."""
     t, a, args, gamma = point
     mesh, layout = rom.mesh, rom.basis.layout
+    if rom.within is not None or not (rom.sample is None or rom.sample.evaluates_rows):
+        raise TypeError(
+            "Only a model on a linear basis, on the whole mesh or on sampled rows, has a test "
+            "basis on the full state. Take one such as Galerkin(rom.rhs, rom.basis)."
+        )
     a = a.astype(jnp.result_type(a, *jax.tree.leaves(mesh.decode(a))))
 
     def rate(state: PyTree) -> PyTree:
@@ -138,7 +136,7 @@ def _tester(rom: Any, point: Linearization) -> Callable[[Flat], Coordinates]:
     def on_rows(r: Flat) -> PyTree:
         return layout.unflatten(r) if rom.sample is None else r[rom.sample.rows]
 
-    if not isinstance(rom, Galerkin) and not has_tangent(rate, mesh.decode(a)):
+    if rom.needs != Service.PROJECTION and not has_tangent(rate, mesh.decode(a)):
         raise TypeError(
             f"{type(rom).__name__}'s test basis holds the Jacobian's transpose, which custom_vjp "
             "and callbacks do not give here. Give the right-hand side a jax.custom_jvp."
@@ -149,10 +147,7 @@ def _tester(rom: Any, point: Linearization) -> Callable[[Flat], Coordinates]:
 
     # Adding a constant to R leaves J as it is, so it adds Wᴴ times that constant to ȧ.
     def forced(r: Flat) -> Coordinates:
-        model = eqx.tree_at(
-            lambda rom: rom.sample, rom, _Forced(mesh, on_rows(r)), is_leaf=lambda x: x is None
-        )
-        return model(t, a, args)
+        return rom.on(_Forced(mesh, on_rows(r)))(t, a, args)
 
     return jax.linearize(forced, jnp.zeros(layout.size, a.dtype))[1]
 

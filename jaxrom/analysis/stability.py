@@ -15,6 +15,8 @@ from jaxrom.core.tangents import dense_jacobian, linearize
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
+from jaxrom.integrate.model import as_model
+from jaxrom.integrate.scheme import declared
 from jaxrom.runtime.compile import tuned_jit
 
 # Above this many unknowns, only the eigenvalues of largest modulus are found, matrix-free.
@@ -36,7 +38,7 @@ def spectrum(
     With `count`, only that many are found, to `rtol`, by Arnoldi's method on Jacobian products.
     A complex state counts as two real ones, so its eigenvalues come with their conjugates.
     """
-    if not callable(model):
+    if not callable(model) or as_model(model).least_squares:
         raise TypeError(
             f"{type(model).__name__} is no right-hand side, so it has no Jacobian. For LSPG, take "
             "Galerkin(rom.rhs, rom.basis), which it tends to as dt → 0."
@@ -89,19 +91,27 @@ def stable_step(
     if values.size == 0:
         return np.inf
     values = np.minimum(values.real, 0) + 1j * values.imag
-    # Each scheme's region is star-shaped in the left half plane, and lies within |z| < 3.
+
+    def grows(dt: float) -> bool:
+        return bool(amplification(scheme, dt * values).max() > 1 + 1e-12)
+
+    # A region is taken to be star-shaped in the left half plane. More stages can make it longer.
     stable, unstable = 0.0, 3 / abs(values).max()
+    while not grows(unstable):
+        if unstable * abs(values).max() > 1e6:
+            return np.inf
+        stable, unstable = unstable, 1.5 * unstable
     for _ in range(50):
         middle = (stable + unstable) / 2
-        grows = amplification(scheme, middle * values).max() > 1 + 1e-12
-        stable, unstable = (stable, middle) if grows else (middle, unstable)
+        stable, unstable = (stable, middle) if grows(middle) else (middle, unstable)
     return float(stable)
 
 
 def explicit_scheme(scheme: Any) -> AbstractExplicitScheme:
-    if scheme is not None and not isinstance(scheme, AbstractExplicitScheme):
+    if scheme is not None and not declared(scheme).explicit:
         raise TypeError(
-            f"Stability limits are for Euler(), SSPRK3() and RK4(), not {scheme!r:.60}."
+            f"Stability limits are for explicit schemes, such as Euler(), SSPRK3() and RK4(), not "
+            f"{scheme!r:.60}."
         )
     return SSPRK3() if scheme is None else scheme
 

@@ -1,19 +1,19 @@
 """How long the full model takes, for a speed-up."""
 
+import contextlib
 from typing import Any
 
 import numpy as np
 
 from jaxrom.analysis.stability import spectrum
+from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
-from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, Euler, ImplicitEuler, solve
+from jaxrom.integrate import SSPRK3, AbstractScheme, solve
 from jaxrom.integrate.solve import Scheme
 from jaxrom.runtime.timing import timed
 
-_EXPLICIT: dict[int, Scheme] = {1: Euler(), 3: SSPRK3(), 4: RK4()}
-_IMPLICIT: dict[int, Scheme] = {1: ImplicitEuler(), 2: BDF2(), 3: BDF3()}
 _SECONDS = 3.0
 
 
@@ -26,9 +26,8 @@ def time_full_model(
     """
     start, span = float(run.ts[0]), float(run.ts[-1] - run.ts[0])
     y0, stats = index_leaves(run.ys, 0), run.stats
-    if scheme is None and "order" in stats:
-        scheme = (_IMPLICIT if "iterations" in stats else _EXPLICIT)[int(stats["order"])]
-    if dt is None and "order" in stats:
+    scheme = scheme or _scheme_that_made(run)
+    if dt is None and scheme is not None and "order" in stats:
         dt = (float(stats["t_reached"]) - start) / int(stats["steps"])
     scheme, guessed = scheme or SSPRK3(), dt is None
     if dt is None:
@@ -49,3 +48,20 @@ def time_full_model(
     notes += ["a step estimated from its stability"] * guessed
     notes += [f"timed over {steps} of {total} steps" if pace > 0 else "which failed: pass full_dt"]
     return pace * total, ", ".join(notes)
+
+
+def _scheme_that_made(run: Solution) -> AbstractScheme | None:
+    """With its default settings. Release 0.1 recorded only the order and whether it iterated."""
+    stats = run.stats
+    if "order" not in stats:
+        return None
+    for kind in kinds_of(AbstractScheme)[::-1]:  # type: ignore[type-abstract]
+        if "scheme" in stats:
+            matches = kind.code() == int(stats["scheme"])
+        else:
+            traits = int(stats["order"]), "iterations" in stats
+            matches = is_built_in(kind) and (kind.order, kind.iterates) == traits
+        if matches:
+            with contextlib.suppress(TypeError):  # It has settings that must be given.
+                return kind()
+    return None

@@ -16,20 +16,21 @@ from jaxrom.automatic.judge import Target, split
 from jaxrom.automatic.result import Cause, Reduction
 from jaxrom.automatic.trials import Bench, Trial
 from jaxrom.basis import Basis, pod
-from jaxrom.core.inputs import one_of, positive_integer
+from jaxrom.core.inputs import positive_integer
 from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Data, Solution, as_runs
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.warnings import RankWarning, SamplingWarning, ToleranceWarning, warn
-from jaxrom.hyper.hyperreduce import hyperreduce, with_sample
+from jaxrom.hyper.hyperreduce import hyperreduce
 from jaxrom.integrate.grid import read_step
-from jaxrom.integrate.interfaces import AbstractScheme
 from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.solve import Scheme, solve
-from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.projection import APG, AbstractReducedModel, Galerkin
+from jaxrom.projection.witness import Witness
 from jaxrom.runtime.timing import timed
-from jaxrom.tuning.rules import choose_tangent, estimate_tau
+from jaxrom.tuning.rules import estimate_tau
 
 _LARGEST_RANK = 160
 # The search aims this far below tol, as a new parameter may do worse than those judged.
@@ -125,12 +126,17 @@ def reduce(
 def _read_choices(tol: Any, projection: Any, tau: Any, scheme: Any) -> type | None:
     if not isinstance(tol, numbers.Real) or not 0 < float(tol) < 1:
         raise ValueError(f"tol must be a fraction between 0 and 1, such as 1e-2, not {tol!r}.")
-    one_of(projection, (None, Galerkin, APG, LSPG), "projection")
-    if tau is not None and projection not in (None, APG):
+    is_kind = isinstance(projection, type) and issubclass(projection, AbstractReducedModel)
+    if projection is not None and not is_kind:
+        raise ValueError(
+            "projection must be one of Galerkin, APG, LSPG or your own kind, with no brackets, "
+            f"not {projection!r:.60}."
+        )
+    if tau is not None and projection is not None and not projection.has_tau():
         raise ValueError(f"tau is APG's memory length, and {projection.__name__} has none.")
     if scheme is not None and not isinstance(scheme, AbstractScheme):
         raise TypeError(f"scheme must be one of jaxrom's, such as RK4(), not {scheme!r:.60}.")
-    return projection if tau is None else APG
+    return projection if tau is None else projection or APG
 
 
 @contextlib.contextmanager
@@ -175,14 +181,13 @@ class _Builder:
     dt: float | None
     scheme: AbstractScheme | None
 
-    def attempt(self, kind: type, rank: int, mismatch: float) -> Trial:
+    def attempt(self, kind: type[AbstractReducedModel], rank: int, mismatch: float) -> Trial:
         basis = self.basis.truncate(rank)
-        if kind is APG:
+        rule, settings = None, {}
+        if kind.has_tau():
             rule = estimate_tau(self.rhs, basis, self.runs) if self.tau is None else None
-            tangent = choose_tangent(self.rhs, self.runs[0])
-            rom = APG(self.rhs, basis, self.tau if rule is None else rule / 4, tangent=tangent)
-        else:
-            rom, rule = kind(self.rhs, basis), None
+            settings = {"tau": self.tau if rule is None else rule / 4}
+        rom = kind.suited_to(self.rhs, basis, Witness.of(self.runs), **settings)
         fast = hyperreduce(rom, self.runs, cells=self.cells, rows=self.rows, tol=mismatch)
         found = self.bench.search(fast, self.scheme, self.dt)
         if rule is None or found.error <= self.bench.goal:
@@ -196,7 +201,7 @@ def _cause(best: Trial, bench: Bench, floors: np.ndarray, tol: float, dt: float 
         return "basis"
     if dt is not None and bench.search(best.rom, best.scheme, None).error <= tol:
         return "step"
-    parent = bench.search(with_sample(best.rom, None), best.scheme, None)
+    parent = bench.search(best.rom.with_sample(None), best.scheme, None)
     return "sampling" if parent.error <= tol else "closure"
 
 

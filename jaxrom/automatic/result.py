@@ -3,13 +3,13 @@
 import math
 from typing import Any, Literal
 
-import equinox as eqx
 from jaxtyping import PyTree
 
+from jaxrom.core.kinds import Kind
 from jaxrom.core.solution import Solution
-from jaxrom.integrate.interfaces import AbstractScheme
+from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.solve import solve
-from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.projection import AbstractReducedModel
 
 Cause = Literal["basis", "closure", "sampling", "step"]
 
@@ -23,7 +23,7 @@ _ADVICE = {
 }
 
 
-class Reduction(eqx.Module):
+class Reduction(Kind):
     """A hyper-reduced model with its step and scheme, and how well it did. Print it for a report.
 
     Attributes:
@@ -37,7 +37,7 @@ class Reduction(eqx.Module):
         offline_seconds: The time that `reduce` took, compiling included.
     """
 
-    rom: Galerkin | APG | LSPG
+    rom: AbstractReducedModel
     dt: float
     scheme: AbstractScheme
     tol: float

@@ -12,9 +12,7 @@ from jaxrom.automatic.judge import Target
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.integrate import BDF2, RK4, solve
-from jaxrom.integrate.explicit import AbstractExplicitScheme
-from jaxrom.integrate.interfaces import AbstractScheme
-from jaxrom.projection import LSPG
+from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.runtime.compile import Workload, tuned_jit
 from jaxrom.tuning.objective import with_tau
 
@@ -56,17 +54,18 @@ class Bench(NamedTuple):
             if errors[-1] == np.inf:
                 return Trial(rom, scheme, dt, np.inf, np.inf, np.inf)
         # Each Newton iteration takes a tangent for each mode, which are cheaper in a batch.
-        cost = run.stats["steps"] * scheme.order + run.stats.get("iterations", 0) * (1 + rank / 2)
+        iterations = run.stats.get("iterations", 0)
+        cost = run.stats["steps"] * scheme.rates_per_step + iterations * (1 + rank / 2)
         count = len(self.training)
         return Trial(rom, scheme, dt, max(errors[:count]), max(errors[count:]), float(cost))
 
     def search(self, rom: Any, scheme: AbstractScheme | None, dt: float | None) -> Trial:
         """The best scheme and step, of those that are not given."""
-        first = scheme or (BDF2() if isinstance(rom, LSPG) else RK4())
+        first = scheme or (BDF2() if rom.least_squares else RK4())
         found = self._search_step(rom, first, dt)
         ts = self.training[0].case.run.ts
         stiff = found.error == np.inf or found.dt * _STIFF * len(ts) < ts[-1] - ts[0]
-        if scheme is None and isinstance(first, AbstractExplicitScheme) and stiff:
+        if scheme is None and first.explicit and stiff:
             return self.best([found, self._search_step(rom, BDF2(), dt)])
         return found
 
@@ -94,7 +93,7 @@ class Bench(NamedTuple):
 
     def _steps(self, scheme: AbstractScheme) -> Iterator[float]:
         ts = self.training[0].case.run.ts
-        most = _MOST_STEPS if isinstance(scheme, AbstractExplicitScheme) else _MOST_STEPS // 8
+        most = _MOST_STEPS if scheme.explicit else _MOST_STEPS // 8
         count = _FEWEST_STEPS
         while count <= max(most, 4 * len(ts)):
             yield float(ts[-1] - ts[0]) / count

@@ -10,10 +10,13 @@ from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jaxrom.basis.layout import Layout, cut
 from jaxrom.basis.snapshots import as_snapshots
+from jaxrom.basis.space import AbstractSpace, Patch
 from jaxrom.basis.weights import Weights, read_weights, to_device, weigh
 from jaxrom.core.inputs import as_inexact, as_state, is_traced, positive_integer
+from jaxrom.core.products import inner, matmul
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
+from jaxrom.core.types import Coordinates
 
 
 class Block(eqx.Module):
@@ -29,10 +32,10 @@ class Block(eqx.Module):
 
     def project(self, rows: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch k"]:
         duals = self.modes if self.duals is None else self.duals
-        return jnp.inner(weigh(self.weights, rows), duals.conj())
+        return inner(weigh(self.weights, rows), duals.conj())
 
 
-class Basis(eqx.Module):
+class Basis(AbstractSpace):
     """A reduced basis. `pod` makes one from snapshots; this constructor, from your own modes.
 
     Args:
@@ -58,6 +61,17 @@ class Basis(eqx.Module):
             self.center = as_state(
                 self.layout.unflatten(read_center(center, self.layout)), "center"
             )
+
+    @property  # type: ignore[misc]
+    def basis(self) -> "Basis":  # type: ignore[override]
+        """As a space, a basis is the whole of itself."""
+        return self
+
+    def embed(self, a: Coordinates, patch: Patch) -> Coordinates:
+        return a
+
+    def locate(self, z: Coordinates, patch: Patch) -> Coordinates:
+        return z
 
     @property
     def rank(self) -> int:
@@ -96,7 +110,7 @@ class Basis(eqx.Module):
             weigh(b.weights, b.modes if b.duals is None else b.duals).conj() for b in self.blocks
         ]
         pieces = cut(jnp.eye(self.rank, dtype=rows[0].dtype), list(self.ranks))
-        return self.layout.from_blocks(list(map(jnp.matmul, pieces, rows)))
+        return self.layout.from_blocks(list(map(matmul, pieces, rows)))
 
     def truncate(self, rank: int) -> "Basis":
         """The leading `rank` modes (of each block) of a basis that `pod` made."""
@@ -137,7 +151,7 @@ class Basis(eqx.Module):
         pieces = cut(self.as_coordinates(a), list(self.ranks))
         # A product for each block is faster than one batched product.
         return self.layout.from_blocks(
-            [piece @ block.modes for piece, block in zip(pieces, self.blocks, strict=True)]
+            [matmul(piece, block.modes) for piece, block in zip(pieces, self.blocks, strict=True)]
         )
 
     def weigh(self, y: PyTree) -> PyTree[Array]:
@@ -192,5 +206,5 @@ def _duals(modes: Inexact[Array, "k n"], weights: Weights) -> Inexact[Array, "k 
                 "Drop the others, or use pod. If the modes are columns, pass the transpose."
             )
     frame = frame.T / diagonal
-    gram = jnp.inner(frame.conj(), weigh(weights, frame))
+    gram = inner(frame.conj(), weigh(weights, frame))
     return jnp.linalg.solve(triangle, jnp.linalg.solve(gram, frame.conj())).conj()

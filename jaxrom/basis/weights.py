@@ -23,7 +23,8 @@ def weigh(weights: Weights | HostWeights, rows: Inexact[Any, "*batch n"]) -> Any
         return rows
     if weights.ndim == 1:
         return weights * rows
-    product = weights @ rows.reshape(-1, rows.shape[-1]).T
+    with jax.default_matmul_precision("highest"):  # `@` serves NumPy's and sparse matrices too.
+        product = weights @ rows.reshape(-1, rows.shape[-1]).T
     return product.T.reshape(*rows.shape[:-1], weights.shape[0])
 
 

@@ -1,6 +1,7 @@
 """What the command line does with each problem, built in or a user's."""
 
 import dataclasses
+import re
 import runpy
 import sys
 from collections.abc import Callable
@@ -12,24 +13,31 @@ import numpy as np
 from jaxrom import problems
 from jaxrom.basis.layout import Split
 from jaxrom.cli import pictures
+from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args
-from jaxrom.integrate import BDF2, BDF3, RK4, SSPRK3, CrankNicolson, Euler, ImplicitEuler
+from jaxrom.hyper.hyperreduce import methods_for
+from jaxrom.integrate import (
+    SSPRK3,
+    AbstractScheme,
+    ImplicitEuler,
+)
 from jaxrom.io.cache import cached_solve
 from jaxrom.problems.problem import Problem
-from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.projection import AbstractReducedModel
 
-METHODS: dict[str, Any] = {"galerkin": Galerkin, "apg": APG, "lspg": LSPG}
-SCHEMES: dict[str, Any] = {
-    "euler": Euler(),
-    "ssprk3": SSPRK3(),
-    "rk4": RK4(),
-    "implicit-euler": ImplicitEuler(),
-    "crank-nicolson": CrankNicolson(),
-    "bdf2": BDF2(),
-    "bdf3": BDF3(),
-}
+
+def _by_flag(seam: Any) -> dict[str, Any]:
+    """The package's own kinds on a seam. `ImplicitEuler` is "implicit-euler" as a flag."""
+    kinds = filter(is_built_in, kinds_of(seam))
+    return {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in kinds}
+
+
+# The plainest comes first: the one that asks least of a mesh.
+METHODS = dict(sorted(_by_flag(AbstractReducedModel).items(), key=lambda pair: pair[1].needs.value))
+SCHEMES = {name: kind() for name, kind in _by_flag(AbstractScheme).items()}
+HYPER_METHODS = list(dict.fromkeys(name for kind in METHODS.values() for name in methods_for(kind)))
 
 
 @dataclasses.dataclass(frozen=True)

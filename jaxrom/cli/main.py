@@ -10,7 +10,7 @@ from typing import Any
 
 import jax
 
-from jaxrom.cli.cases import CASES, METHODS, SCHEMES
+from jaxrom.cli.cases import CASES, HYPER_METHODS, METHODS, SCHEMES
 from jaxrom.cli.predict import predict
 from jaxrom.cli.run import run
 from jaxrom.cli.spectrum import spectrum
@@ -85,7 +85,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--tau", type=_number(float, zero=True), help="APG's memory length")
     step_flags(add)
     add("--tune", choices=("scalar", "per-mode"), help="tune APG's memory length")
-    add("--hyper", choices=("gappy", "collocation", "gnat", "ecsw"), type=str.lower)
+    add("--hyper", choices=HYPER_METHODS, type=str.lower)
     add("--snapshots", nargs="+", metavar="FILE", help="states at the problem's ts and args")
     file_flags(add)
     add("--out", type=Path, help="the folder for the results (default: results/PROBLEM)")

@@ -13,18 +13,17 @@ from jaxrom.basis import Basis
 from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.trees import index_leaves
-from jaxrom.hyper.hyperreduce import METHODS as HYPER_METHODS
-from jaxrom.hyper.hyperreduce import hyperreduce
+from jaxrom.hyper.hyperreduce import hyperreduce, methods_for
 from jaxrom.integrate import ImplicitEuler, solve
 from jaxrom.integrate.failure import explain
-from jaxrom.integrate.implicit import AbstractImplicitScheme
+from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.problems.problem import Problem
-from jaxrom.projection import APG
+from jaxrom.projection import Service
+from jaxrom.projection.witness import Witness
 from jaxrom.runtime.timing import Timing, timed
 from jaxrom.tuning import TuneResult, estimate_tau, tune
 from jaxrom.tuning.objective import with_tau
-from jaxrom.tuning.rules import choose_tangent
 
 _RUNS_TUNED_ON = 6
 
@@ -47,7 +46,7 @@ class Outcome:
 
     @property
     def tau(self) -> Any:
-        return np.asarray(self.rom.tau).tolist() if hasattr(self.rom, "tau") else None
+        return np.asarray(self.rom.tau).tolist() if self.rom.has_tau() else None
 
 
 def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> list[Row]:
@@ -55,44 +54,50 @@ def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> li
     if case.table and all(getattr(options, flag) is None for flag in flags):
         return list(case.table)
     for flag in ("tau", "tune"):
-        if getattr(options, flag) is not None and options.method not in (None, "apg"):
+        if getattr(options, flag) is not None and options.method and not _has_tau(options.method):
             raise ValueError(f"--{flag} is for APG's τ; {options.method} has none. Drop it.")
     scheme = choose_scheme(problem.rhs, SCHEMES.get(options.scheme, problem.scheme))
     methods = [options.method] if options.method else _suitable(options, scheme)
-    if methods == ["lspg"] and not isinstance(scheme, AbstractImplicitScheme):
+    if not any(_can_use(method, scheme) for method in methods):
         if options.scheme:
             raise ValueError(
                 f"LSPG with {options.scheme} would be Galerkin. Take an implicit --scheme."
             )
         scheme = ImplicitEuler()
-    if options.hyper and options.hyper not in (allowed := HYPER_METHODS[METHODS[methods[0]]]):
+    if options.hyper and options.hyper not in (allowed := methods_for(METHODS[methods[0]])):
         raise ValueError(f"{methods[0]} takes --hyper {' or '.join(allowed)}, not {options.hyper}.")
     tau, dt = case.tau if options.tau is None else options.tau, options.dt or case.dt or problem.dt
-    rows = [Row(m, scheme, dt, tau if m == "apg" else None, options.hyper) for m in methods]
+    rows = [Row(m, scheme, dt, tau if _has_tau(m) else None, options.hyper) for m in methods]
     return rows + [dataclasses.replace(rows[-1], tune=options.tune)] * bool(options.tune)
 
 
 def _suitable(options: argparse.Namespace, scheme: Any) -> list[str]:
     if options.tau is not None or options.tune:
-        return ["apg"]
+        return list(filter(_has_tau, METHODS))
     methods = list(METHODS)
     if options.hyper:
-        methods = [name for name in methods if options.hyper in HYPER_METHODS[METHODS[name]]]
-    explicit = not isinstance(scheme, AbstractImplicitScheme)
-    return [name for name in methods if not (explicit and name == "lspg")] or methods
+        methods = [name for name in methods if options.hyper in methods_for(METHODS[name])]
+    return [name for name in methods if _can_use(name, scheme)] or methods
+
+
+def _has_tau(method: str) -> bool:
+    return METHODS[method].has_tau()
+
+
+def _can_use(method: str, scheme: Any) -> bool:
+    return Service.RESIDUAL not in METHODS[method].needs or declared(scheme).has_residual
 
 
 def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:
     settings: Any = {"dt": row.dt, "scheme": row.scheme}
-    if row.method == "apg":
+    own = {}
+    if _has_tau(row.method):
         tau = estimate_tau(problem.rhs, basis, runs, **settings) if row.tau is None else row.tau
-        rom = APG(problem.rhs, basis, tau, tangent=choose_tangent(problem.rhs, runs[0]))
-    else:
-        rom = METHODS[row.method](problem.rhs, basis)
+        own = {"tau": tau}
+    rom = METHODS[row.method].suited_to(problem.rhs, basis, Witness.of(runs), **own)
     if row.hyper is None:
         return rom
-    method: Any = row.hyper
-    return hyperreduce(rom, runs, method=method, cells=problem.cells, **settings)
+    return hyperreduce(rom, runs, method=row.hyper, cells=problem.cells, **settings)
 
 
 def tune_row(row: Row, rom: Any, runs: list[Solution]) -> TuneResult:

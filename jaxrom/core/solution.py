@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrom.core.arrays import gather, is_finite, map_arrays
 from jaxrom.core.inputs import as_args, as_inexact, as_state, is_traced
+from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import describe
 from jaxrom.core.types import Args
 
@@ -27,7 +28,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 3
 
 
-class Solution(eqx.Module):
+class Solution(Kind):
     """States at a list of times, with the parameters that made them.
 
     Attributes:

@@ -1,5 +1,6 @@
 """Arithmetic on states, which are pytrees of arrays."""
 
+import copy
 import functools
 import operator
 from collections.abc import Callable, Sequence
@@ -15,7 +16,10 @@ Module = TypeVar("Module", bound=eqx.Module)
 
 
 def combine(coefficients: Sequence[ArrayLike], trees: Sequence[PyTree]) -> PyTree:
-    """Σ cᵢ treeᵢ, in the precision of the first tree."""
+    """Σ cᵢ treeᵢ, in the precision of the first tree. A plain 0 drops its term."""
+    pairs = list(zip(coefficients, trees, strict=True))
+    kept = [(c, tree) for c, tree in pairs if not is_plain_zero(c)] or pairs[:1]
+    coefficients, trees = zip(*kept, strict=True)
 
     def combine_leaves(*leaves: Array) -> Array:
         terms = [
@@ -25,6 +29,11 @@ def combine(coefficients: Sequence[ArrayLike], trees: Sequence[PyTree]) -> PyTre
         return functools.reduce(operator.add, terms)
 
     return jax.tree.map(combine_leaves, *trees)
+
+
+def is_plain_zero(number: Any) -> bool:
+    """Whether it is known to be zero while tracing."""
+    return isinstance(number, int | float) and number == 0
 
 
 def subtract(left: PyTree, right: PyTree) -> PyTree:
@@ -91,3 +100,11 @@ def construct(kind: type[Module], /, **fields: Any) -> Module:
     for name, value in fields.items():
         object.__setattr__(module, name, value)
     return module
+
+
+def with_fields(module: Module, /, **fields: Any) -> Module:
+    """A copy with these fields replaced, passing by the constructor likewise."""
+    changed = copy.copy(module)
+    for name, value in fields.items():
+        object.__setattr__(changed, name, value)
+    return changed

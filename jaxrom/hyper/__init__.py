@@ -1,8 +1,21 @@
-"""Hyper-reduction: choosing the rows at which a model is evaluated, and their weights."""
+"""Hyper-reduction: the evaluators, which find a reduced model's rate at a cost free of N."""
 
+# Defining an evaluator is what makes its method known.
+from jaxrom.hyper import collocation, ecsw, gappy, gnat  # noqa: F401
 from jaxrom.hyper.hyperreduce import hyperreduce
 from jaxrom.hyper.outputs import restrict_output
+from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import Sample
 from jaxrom.hyper.selection import deim, oversample, qdeim
+from jaxrom.projection.evaluator import AbstractEvaluator
 
-__all__ = ["Sample", "deim", "hyperreduce", "oversample", "qdeim", "restrict_output"]
+__all__ = [
+    "AbstractEvaluator",
+    "Request",
+    "Sample",
+    "deim",
+    "hyperreduce",
+    "oversample",
+    "qdeim",
+    "restrict_output",
+]

@@ -1,16 +1,72 @@
 """Energy-conserving sampling and weighting: a few cells, weighted to stand for them all."""
 
-from typing import Any
+import functools
+from typing import Any, ClassVar, Self
 
 import numpy as np
 import scipy.optimize
+import scipy.sparse
 from jaxtyping import Float, Int
 
 from jaxrom.core.warnings import SamplingWarning, warn
-from jaxrom.hyper.gappy import kind_weights
-from jaxrom.hyper.training import Training
+from jaxrom.hyper.fitting import kind_weights
+from jaxrom.hyper.request import Request, Source
+from jaxrom.hyper.sample import AbstractProjectingSample
+from jaxrom.hyper.selection import Columns, Rows
+from jaxrom.hyper.training import Training, tested_residuals
+from jaxrom.hyper.weighing import AbstractWeighingSample, least_squares_frame
 
 _TANGENT_WEIGHT = 0.3
+
+
+class Ecsw(AbstractProjectingSample):
+    """V⁺R ≈ Σₑ ξₑ V⁺ₑRₑ, over a few cells e."""
+
+    method: ClassVar[str] = "ecsw"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        duals = request.duals
+
+        def shares(size: int, by_cell: Any) -> Training:
+            return request.rates(size, lambda rates: by_cell(duals * rates[:, None]))
+
+        frame = (request.root_weights * request.modes).T
+        rows, weights, condition = _weighted_rows(request, shares, frame)
+        projector = duals[:, rows] * weights
+        return cls.on(request.rom.basis, request.restrict(rows), condition, projector=projector)
+
+
+class EcswOfResidual(AbstractWeighingSample):
+    """Minimise Σₑ ξₑ ‖(A r)ₑ‖², over a few cells e."""
+
+    method: ClassVar[str] = "ecsw"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        scale, frame = least_squares_frame(request)
+        shares = functools.partial(request.residuals, function=tested_residuals)
+        rows, weights, condition = _weighted_rows(request, shares, frame)
+        weighting = np.sqrt(weights) * scale[rows]
+        return cls.on(request.rom.basis, request.restrict(rows), condition, weighting=weighting)
+
+
+def _weighted_rows(
+    request: Request, shares: Source, frame: Columns
+) -> tuple[Rows, Float[np.ndarray, " rows"], float]:
+    """The rows, their weights ξ, and the condition number of the frame's weighted rows."""
+    if not (request.rank is None and request.rows is None and request.rate_basis is None):
+        raise ValueError("ECSW picks its own cells, by tol. Drop rank, rows and rate_basis.")
+    cells, sizes = request.cells, np.bincount(request.cells)
+    members = scipy.sparse.csr_array((np.ones(len(cells)), (cells, np.arange(len(cells)))))
+
+    def by_cell(by_row: np.ndarray) -> np.ndarray:
+        return np.stack([(members @ kind.T).T for kind in by_row])
+
+    size = 8 * frame.shape[1] * len(sizes)  # The search reads them many times, so take fewer.
+    weights = cell_weights(shares(size, by_cell), sizes, request.tol)[cells]
+    rows = np.flatnonzero(weights)
+    return rows, weights[rows], np.linalg.cond(np.sqrt(weights[rows, None]) * frame[rows])
 
 
 def cell_weights(

@@ -1,100 +1,77 @@
-"""Gappy POD: a basis U for the training vectors, and rows from which it can be fitted."""
+"""Gappy POD: R ≈ U c, where c = (PᵀU)⁺PᵀR. The fit is in the norm of M's diagonal."""
 
-from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, ClassVar, NamedTuple, Self
 
 import numpy as np
-from jaxtyping import Float, Inexact
+from jaxtyping import Array, Inexact
 
-from jaxrom.core.warnings import SamplingWarning, warn
+from jaxrom.core.products import matmul
+from jaxrom.core.types import Coordinates
+from jaxrom.hyper.request import Request
+from jaxrom.hyper.sample import AbstractProjectingSample, OnRows, OnStencil
 from jaxrom.hyper.selection import Columns, Rows
-from jaxrom.hyper.training import TANGENT, VALUE, Training
-
-# The tangents keep the model stable, and need be less exact than the values. These are their
-# weight in the POD and in the mismatch.
-_TANGENT_WEIGHT, _TANGENT_STRICTNESS = 0.3, 0.1
-_HELD_OUT_EVERY = 5
-_GROWTH = 1.4
-
-Select = Callable[[Columns], Rows]
+from jaxrom.projection import Service
+from jaxrom.restriction import Restriction
 
 
-class Fit(NamedTuple):
-    """f ≈ U (PᵀU)⁺ Pᵀf."""
+class Gappy(AbstractProjectingSample):
+    """V⁺R ≈ V⁺U c."""
 
-    modes: Columns
-    rows: Rows
+    method: ClassVar[str] = "gappy"
 
-    @property
-    def coefficients(self) -> Inexact[np.ndarray, "r rows"]:
-        """(PᵀU)⁺."""
-        return np.linalg.pinv(self.modes[self.rows], rcond=1e-10)
-
-    @property
-    def condition(self) -> float:
-        return float(np.linalg.cond(self.modes[self.rows]))
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        rates = _fit_rates(request)
+        projector = request.duals @ rates.modes @ rates.coefficients
+        return cls.on(request.rom.basis, rates.part, rates.condition, projector=projector)
 
 
-class Pool:
-    """The POD of any subset of the training vectors, from one Gram matrix.
+class GappyWithFineScales(AbstractProjectingSample):
+    """V⁺R ≈ V⁺U c, and Π′R ≈ Π′U c on the stencil."""
 
-    That hides modes below 1e-7 of the first, which no fit needs, and is several times faster than
-    a QR of so many vectors.
-    """
+    fit: Inexact[Array, "r rows"]  # From R on the rows to c.
+    fine_modes: Inexact[Array, "r stencil"]
 
-    def __init__(self, training: Training) -> None:
-        self.vectors, self.sources = training
-        self.flat = self.vectors.reshape(-1, self.vectors.shape[-1])
-        self.gram = self.flat.conj() @ self.flat.T
-        sizes = np.sqrt(self.gram.diagonal().real.reshape(len(self.vectors), -1).sum(axis=1))
-        self.weights = kind_weights(sizes, _TANGENT_WEIGHT)
+    method: ClassVar[str] = "gappy"
+    provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
 
-    def modes(self, rank: int, used: np.ndarray | bool = True) -> Columns:
-        """At most `rank` modes: fewer if the vectors have no more."""
-        weights = np.ravel(self.weights[:, None] * np.broadcast_to(used, self.sources.shape))
-        energies, mixtures = np.linalg.eigh(self.gram * weights * weights[:, None])
-        if not energies[-1] > 0:
-            raise ValueError(
-                "The right-hand side and its tangents are zero on all the data, so there is "
-                "nothing to sample. Check the data's args."
-            )
-        kept = np.flatnonzero(energies > 1e-14 * energies[-1])[::-1][:rank]
-        return ((weights[:, None] * mixtures[:, kept] / np.sqrt(energies[kept])).T @ self.flat).T
-
-
-def kind_weights(sizes: Float[np.ndarray, " kinds"], tangent: float) -> Float[np.ndarray, " kinds"]:
-    """Factors that give the values size 1 and the tangents size `tangent`."""
-    weights = np.full(len(sizes), 1 / (sizes[VALUE] or 1))
-    weights[TANGENT] = tangent / (sizes[TANGENT] or 1)
-    return weights
-
-
-def choose_rank(
-    pool: Pool, tests: Inexact[np.ndarray, "k n"], select: Select, tol: float, most: int
-) -> int:
-    """The first r, from K upwards, whose fit matches `tests @ f` on held-out vectors f."""
-    held = pool.sources % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-    if not held.any():
-        return most
-    exact = (pool.vectors @ tests.T)[:, held]
-    weights = kind_weights(np.linalg.norm(exact, axis=(1, 2)), _TANGENT_STRICTNESS)
-    rank, modes, mismatches = min(len(tests), most), np.empty((0, 0)), {}
-    while True:
-        if modes.shape[1] < rank:
-            modes = pool.modes(2 * rank, ~held)
-        fit = Fit(modes[:, :rank], select(modes[:, :rank]))
-        fitted = pool.vectors[:, :, fit.rows][:, held] @ (tests @ fit.modes @ fit.coefficients).T
-        mismatches[rank] = (weights * np.linalg.norm(fitted - exact, axis=(1, 2))).max()
-        if mismatches[rank] <= tol:
-            return rank
-        if modes.shape[1] < rank or rank == most:
-            break
-        rank = min(int(np.ceil(_GROWTH * rank)), most)
-    best = min(mismatches, key=mismatches.__getitem__)
-    if mismatches[best] > 10 * tol:
-        warn(
-            f"The sampled rows miss held-out rates by {mismatches[best]:.2g}, against tol = "
-            f"{tol:g}, so the model may be inaccurate. Give more snapshots, or more rows.",
-            SamplingWarning,
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        rates = _fit_rates(request)
+        projected, stencil = request.duals @ rates.modes, rates.part.stencil
+        return cls.on(
+            request.rom.basis,
+            rates.part,
+            rates.condition,
+            projector=projected @ rates.coefficients,
+            fit=rates.coefficients,
+            fine_modes=rates.modes[stencil].T - projected.T @ request.modes[:, stencil],
         )
-    return best
+
+    def fine_scales(self, rate: OnRows, projected: Coordinates) -> OnStencil:
+        return matmul(matmul(self.fit, rate), self.fine_modes)
+
+    @classmethod
+    def _moved(cls, fields: dict[str, Any], old: Rows, new: Rows) -> dict[str, Any]:
+        if np.array_equal(old, new):
+            return fields
+        # The rows ignore what only one of the two stencils has.
+        _, in_old, in_new = np.intersect1d(old, new, return_indices=True)
+        given = np.asarray(fields["fine_modes"])
+        fine_modes = np.zeros((len(given), len(new)), given.dtype)
+        fine_modes[:, in_new] = given[:, in_old]
+        return fields | {"fine_modes": fine_modes}
+
+
+class _Rates(NamedTuple):
+    part: Restriction
+    condition: float
+    modes: Columns  # U.
+    coefficients: Inexact[np.ndarray, "r rows"]  # (PᵀU)⁺.
+
+
+def _fit_rates(request: Request) -> _Rates:
+    scale = request.root_weights
+    fit = request.fit(request.rates, scale, request.duals / scale)
+    modes, coefficients = fit.modes / scale[:, None], fit.coefficients * scale[fit.rows]
+    return _Rates(request.restrict(fit.rows), fit.condition, modes, coefficients)

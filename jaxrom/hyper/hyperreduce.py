@@ -2,31 +2,27 @@
 
 from typing import Any, Literal, TypeVar
 
-import equinox as eqx
 import numpy as np
 
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import one_of, positive_integer
+from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Data, as_runs
-from jaxrom.hyper import methods
-from jaxrom.hyper.sample import make_sample
+from jaxrom.hyper.request import Request, require_enough
 from jaxrom.hyper.selection import deim, qdeim, read_cells
-from jaxrom.integrate.grid import read_step
-from jaxrom.integrate.solve import Scheme, choose_scheme
-from jaxrom.projection import APG, LSPG, Galerkin
-from jaxrom.projection.witness import Witness
-from jaxrom.restriction import restrict
+from jaxrom.integrate.solve import Scheme
+from jaxrom.projection import AbstractReducedModel, Service
+from jaxrom.projection.evaluator import AbstractEvaluator
+from jaxrom.projection.model import require_reduced
 from jaxrom.restriction.restrict import ByHand, read_indices
 from jaxrom.runtime.compile import under_transformation
 
-Model = TypeVar("Model", Galerkin, APG, LSPG)
-Method = Literal["gappy", "collocation", "gnat", "ecsw"]
+Model = TypeVar("Model", bound=AbstractReducedModel)
 
-# The first of each is the default.
-METHODS: dict[type, tuple[Method, ...]] = {
-    Galerkin: ("gappy", "ecsw"),
-    APG: ("gappy",),
-    LSPG: ("collocation", "gnat", "ecsw"),
+_WHAT_FOR = {
+    Service.PROJECTION: "the projection of R",
+    Service.FINE_SCALES: "the fine scales of R on the whole stencil, not only R on the rows",
+    Service.RESIDUAL: "the residual of a step",
 }
 
 
@@ -34,7 +30,7 @@ def hyperreduce(
     rom: Model,
     data: Data,
     *,
-    method: Method | None = None,
+    method: str | type[AbstractEvaluator] | None = None,
     cells: Any = None,
     tol: float = 1e-3,
     rank: int | None = None,
@@ -54,7 +50,7 @@ def hyperreduce(
         rom: A Galerkin, APG or LSPG model.
         data: One or more full solutions, each with its own `args`.
         method: "gappy" (the default) for Galerkin and APG; "collocation" (the default) or "gnat"
-            for LSPG; "ecsw" for Galerkin and LSPG.
+            for LSPG; "ecsw" for Galerkin and LSPG. Or the name or class of your own evaluator.
         cells: Each entry's cell, as integers that broadcast to the state. Rows grow to whole cells.
         tol: The relative mismatch allowed in the projected rates. It sets how much is sampled.
         rank: In place of `tol`, the number r of modes in U, the basis of the rates or residuals.
@@ -68,74 +64,66 @@ def hyperreduce(
     """
     if under_transformation():
         raise TypeError("hyperreduce inspects values, so call it outside jit, vmap and grad.")
-    method, runs = _choose_method(rom, method), as_runs(data)
-    rom, layout = with_sample(rom, None), rom.basis.layout
+    require_reduced(rom)
+    evaluator, runs = choose_evaluator(type(rom), method), as_runs(data)
+    rom, layout = rom.with_sample(None), rom.basis.layout
     one_of(selection, ("qdeim", "deim"), "selection")
     if not 0 < tol < 1:
         raise ValueError(f"tol must be a fraction between 0 and 1, such as 1e-3, not {tol}.")
     if not 1 <= oversampling < np.inf:
         raise ValueError(f"oversampling must be at least 1, such as 2, not {oversampling}.")
-    if method == "ecsw" and not (rank is None and rows is None and rate_basis is None):
-        raise ValueError("ECSW picks its own cells, by tol. Drop rank, rows and rate_basis.")
     if rate_basis is not None and (
         not isinstance(rate_basis, Basis) or rate_basis.layout.shapes != layout.shapes
     ):
         raise ValueError(f"rate_basis must be a Basis for states of shape {layout}.")
-    if isinstance(rom, LSPG) and method != "collocation" and rate_basis is None:
-        if dt is None:
-            raise ValueError(
-                f"{method} learns from the residuals of an LSPG run, which depend on its step. "
-                "Pass dt=, and scheme= unless it is CrankNicolson()."
-            )
-        dt, scheme = float(read_step(dt)), choose_scheme(rom, scheme)
     if rows is not None:
         rows = np.unique(read_indices(rows, layout.size, "rows"))
-        _require_enough(len(rows), rom.basis.rank)
+        require_enough(len(rows), rom.space.rank)
 
-    request = methods.Request(
-        rom,
-        runs,
-        read_cells(cells, layout),
-        None if rank is None else positive_integer(rank, "rank"),
-        tol,
-        qdeim if selection == "qdeim" else deim,
-        oversampling,
-        rows,
-        rate_basis,
-        dt,
-        scheme,
+    request = Request(
+        rom=rom,
+        runs=runs,
+        cells=read_cells(cells, layout),
+        rank=None if rank is None else positive_integer(rank, "rank"),
+        tol=tol,
+        selection=qdeim if selection == "qdeim" else deim,
+        oversampling=oversampling,
+        rows=rows,
+        rate_basis=rate_basis,
+        dt=dt,
+        scheme=scheme,
+        by_hand=by_hand,
     )
-    rows, condition, matrices = getattr(methods, method)(request)
-    _require_enough(len(rows), rom.basis.rank)
-    seen = Witness.of(runs)
-    part = restrict(rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=by_hand)
-    if "fine_modes" in matrices:
-        matrices["fine_modes"] = matrices["fine_modes"][:, part.stencil]
-    return with_sample(rom, make_sample(rom.basis, part, method, condition, **matrices)).seen(seen)
+    return rom.with_sample(evaluator.build(request)).seen(request.witness)
 
 
-def with_sample(rom: Model, sample: Any) -> Model:
-    if rom.sample is None and sample is None:
-        return rom
-    return eqx.tree_at(lambda rom: rom.sample, rom, sample, is_leaf=lambda node: node is None)
+def methods_for(projection: type[AbstractReducedModel]) -> list[str]:
+    """The names of the methods that can serve a projection, its default first."""
+    able = [kind.method for kind in _evaluators() if projection.needs in kind.provides]
+    return sorted(dict.fromkeys(able), key=lambda name: name != projection.default_method)
 
 
-def _choose_method(rom: Any, method: Any) -> Method:
-    if type(rom) not in METHODS:
-        raise TypeError(f"rom must be a Galerkin, APG or LSPG model, not {type(rom).__name__}.")
-    allowed = METHODS[type(rom)]
-    if isinstance(rom, APG) and method in ("collocation", "ecsw"):
-        raise ValueError(
-            f"{method} cannot serve APG, which needs the fine scales of R on the whole stencil, "
-            'not only R on the sampled rows. Use method="gappy", which rebuilds them.'
-        )
-    method = allowed[0] if method is None else method
-    one_of(method, allowed, f"For {type(rom).__name__}, method")
-    return method
+def choose_evaluator(
+    projection: type[AbstractReducedModel], method: Any
+) -> type[AbstractEvaluator]:
+    """The one place where a projection and an evaluator that do not suit each other are refused."""
+    method = projection.default_method if method is None else method
+    if isinstance(method, type) and issubclass(method, AbstractEvaluator):
+        named, method = [method], method.method
+    else:
+        named = [kind for kind in _evaluators() if kind.method == method]
+        # A user's kind that takes one of our names is reached by its class alone.
+        named = list(filter(is_built_in, named)) or named[::-1]
+    if able := [kind for kind in named if projection.needs in kind.provides]:
+        return min(able, key=lambda kind: len(kind.provides))
+    name, allowed = projection.__name__, ", ".join(map(repr, methods_for(projection)))
+    remedy = f"For {name}, method must be one of {allowed}, not {method!r}."
+    if not named:
+        raise ValueError(remedy)
+    lacking = [need for need in projection.needs if all(need not in k.provides for k in named)]
+    reason = _WHAT_FOR[(lacking or list(projection.needs))[-1]]
+    raise ValueError(f"{method} cannot serve {name}, which needs {reason}. {remedy}")
 
 
-def _require_enough(rows: int, modes: int) -> None:
-    if rows < modes:
-        raise ValueError(
-            f"{rows} distinct rows cannot determine {modes} modes. Sample at least {modes}."
-        )
+def _evaluators() -> list[type[AbstractEvaluator]]:
+    return [kind for kind in kinds_of(AbstractEvaluator) if hasattr(kind, "method")]  # type: ignore[type-abstract]

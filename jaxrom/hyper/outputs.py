@@ -1,5 +1,7 @@
 """Outputs such as a lift, computed from reduced coordinates without the whole field."""
 
+from typing import ClassVar, NoReturn
+
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -8,10 +10,10 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxrom.basis import Basis
 from jaxrom.core.solution import Data, as_runs
-from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.hyper.sample import Sample, make_sample
-from jaxrom.projection.mesh import Coordinates
+from jaxrom.hyper.request import Request
+from jaxrom.hyper.sample import Sample
 from jaxrom.projection.witness import Witness
 from jaxrom.restriction.restrict import checked_restriction
 
@@ -19,7 +21,7 @@ from jaxrom.restriction.restrict import checked_restriction
 class RestrictedOutput(eqx.Module):
     """`output(t, basis.decode(a), args)` as a function of `(t, a, args)`."""
 
-    sample: Sample
+    sample: "_OutputSample"
     shape: tuple[int, ...] = eqx.field(static=True)
     real: bool = eqx.field(static=True)
 
@@ -52,7 +54,15 @@ def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> Restrict
             CostWarning,
         )
     real = not jnp.issubdtype(value.dtype, jnp.complexfloating)
-    return RestrictedOutput(make_sample(basis, part, "output", 1.0), value.shape, real)
+    return RestrictedOutput(_OutputSample.on(basis, part, 1.0), value.shape, real)
+
+
+class _OutputSample(Sample):
+    method: ClassVar[str] = "output"
+
+    @classmethod
+    def build(cls, request: Request) -> NoReturn:
+        raise TypeError("An output serves no model. Use restrict_output.")
 
 
 class _AsRate(eqx.Module):

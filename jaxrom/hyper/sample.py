@@ -1,7 +1,7 @@
-"""The sample mesh of a hyper-reduced model. None of its arrays grows with N."""
+"""Evaluators that work on a few rows of the mesh. None of their arrays grows with N."""
 
 import dataclasses
-from typing import Any
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -10,25 +10,26 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jaxrom.basis import Basis
-from jaxrom.basis.weights import weigh_twice
-from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.products import matmul
+from jaxrom.core.trees import with_fields
+from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.hyper.selection import Rows
-from jaxrom.projection import APG, LSPG
-from jaxrom.projection.mesh import AbstractMesh, Coordinates
-from jaxrom.restriction import Restriction
-from jaxrom.restriction.entries import take_known
-from jaxrom.restriction.restrict import Indices
+from jaxrom.projection import AbstractReducedModel, Service
+from jaxrom.projection.evaluator import AbstractEvaluator
+from jaxrom.restriction import Restriction, restrict
 from jaxrom.runtime.compile import under_transformation
 
 OnStencil = Inexact[Array, " stencil"]
 OnRows = Inexact[Array, " rows"]
 
 
-class Sample(AbstractMesh):
-    """What `hyperreduce` adds to a model, as `rom.sample`.
+class Sample(AbstractEvaluator):
+    """An evaluator that decodes a stencil and evaluates a few rows. Each method is a subclass.
+
+    A subclass adds its matrices as fields, and its `build` ends in `on`. They are saved with it.
 
     Attributes:
-        method: "gappy", "collocation", "gnat" or "ecsw".
+        method: Its name, such as "gappy", "collocation", "gnat" or "ecsw".
         condition: The condition number of PᵀU, or for ECSW of its weighted rows of V. Above about
             100, errors in the fit are much amplified: sample more rows.
     """
@@ -36,18 +37,27 @@ class Sample(AbstractMesh):
     part: Restriction
     modes: Inexact[Array, "k stencil"]
     center: OnStencil | None
-    method: str = eqx.field(static=True)
     condition: float = eqx.field(static=True)
-    # Where each row stands in the decoded state. Only LSPG needs it.
-    places: Indices | None = eqx.field(static=True, default=None)
-    # Galerkin and APG: from R on the rows to V⁺R.
-    projector: Inexact[Array, "k rows"] | None = None
-    # APG: from R on the rows to its coefficients in U, and from those to Π′R on the stencil.
-    fit: Inexact[Array, "r rows"] | None = None
-    fine_modes: Inexact[Array, "r stencil"] | None = None
-    # LSPG: the A of ‖A r‖ on the rows, a diagonal or a matrix.
-    weighting: Inexact[Array, "*r rows"] | None = None
-    prepared: Any = None
+    prepared: Any = eqx.field(default=None, kw_only=True)
+
+    evaluates_rows: ClassVar[bool] = True
+
+    @classmethod
+    def on(cls, basis: Basis, part: Restriction, condition: float, **fields: Any) -> Self:
+        """Cut the basis down to what `part` reads. Matrices take the basis's precision."""
+        modes, center = cut_basis(basis, cls._decoded(part))
+
+        def convert(value: Any) -> Any:
+            if not eqx.is_inexact_array(value):
+                return value
+            return jnp.asarray(value, modes.dtype if np.iscomplexobj(value) else modes.real.dtype)
+
+        return cls(part, modes, center, float(condition), **jax.tree.map(convert, fields))
+
+    @classmethod
+    def _decoded(cls, part: Restriction) -> Rows:
+        """The entries of a decoded state. The stencil comes first."""
+        return part.stencil
 
     @property
     def rows(self) -> Rows:
@@ -59,83 +69,83 @@ class Sample(AbstractMesh):
         """The entries of the state that those rows depend on."""
         return self.part.stencil
 
-    @property
-    def entries(self) -> int:
-        return self.stencil.size
+    def decode(self, a: Coordinates) -> OnStencil:
+        change = matmul(a, self.modes)
+        return change if self.center is None else self.center + change
 
-    def __repr__(self) -> str:
-        sizes = f"{self.rows.size} rows, stencil of {self.stencil.size}"
-        return f"Sample({self.method}, {sizes}, condition number {self.condition:.3g})"
+    def rate(self, t: ArrayLike, state: OnStencil, args: Args) -> OnRows:
+        args = args if self.prepared is None else self.prepared
+        return self.part(t, state[: self.stencil.size], args).astype(state.dtype)
 
-    def reading(self, rhs: RightHandSide) -> "Sample":
+    def bind(self, args: Args) -> Self:
         if self.part.derived is None:
             return self
-        return dataclasses.replace(self, part=dataclasses.replace(self.part, function=rhs))
+        return with_fields(self, prepared=self.part.prepare(args))
 
-    def require_fit(self, rom: Any) -> None:
-        remedy = "Call hyperreduce on the new model instead."
-        explicit = self.fit if isinstance(rom, APG) else self.projector
-        if (self.weighting if isinstance(rom, LSPG) else explicit) is None:
-            raise ValueError(f"This sample was not fitted for {type(rom).__name__}. {remedy}")
+    def reading(self, rhs: RightHandSide) -> Self:
+        if self.part.derived is None:
+            return self
+        return with_fields(self, part=dataclasses.replace(self.part, function=rhs))
+
+    def require_fit(self, rom: AbstractReducedModel) -> None:
+        super().require_fit(rom)
         if self.part.derived is not None:
             self.part.derived.signature.require_same_code(rom.rhs)
         if not under_transformation() and not self._is_cut_from(rom.basis):
-            raise ValueError(f"This sample was fitted to another basis. {remedy}")
+            raise ValueError(
+                "This sample was fitted to another basis. Call hyperreduce on the new model "
+                "instead."
+            )
 
     def _is_cut_from(self, basis: Basis) -> bool:
         if basis.layout.size <= self.stencil.max(initial=0):
             return False
         size = self.stencil.size
         own = jax.tree.map(lambda x: x[..., :size], (self.modes, self.center))
-        return bool(eqx.tree_equal(own, _cut(basis, self.stencil)))
+        return bool(eqx.tree_equal(own, cut_basis(basis, self.stencil)))
 
-    def bind(self, args: Args) -> "Sample":
-        if self.part.derived is None:
-            return self
-        return dataclasses.replace(self, prepared=self.part.prepare(args))
+    def saved(self) -> dict[str, Any]:
+        """The restriction is code, so it is derived again from its rows on loading."""
+        common = {field.name for field in dataclasses.fields(Sample)}
+        own = {name: value for name, value in super().saved().items() if name not in common}
+        by_hand = self.part.function if self.part.derived is None else None
+        where = {"rows": self.rows, "stencil": self.stencil, "by_hand": by_hand}
+        return {"condition": self.condition} | where | own
 
-    def decode(self, a: Coordinates) -> OnStencil:
-        return a @ self.modes if self.center is None else self.center + a @ self.modes
+    @classmethod
+    def restore(cls, saved: dict[str, Any], rom: AbstractReducedModel) -> Self:
+        fields, seen = dict(saved), rom.witness
+        rows, stencil, by_hand = (fields.pop(name) for name in ("rows", "stencil", "by_hand"))
+        part = restrict(rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=by_hand)
+        return cls.on(rom.basis, part, **cls._moved(fields, np.asarray(stencil), part.stencil))
 
-    def rate(self, t: ArrayLike, state: OnStencil, args: Args) -> OnRows:
-        args = args if self.prepared is None else self.prepared
-        return self.part(t, state[: self.stencil.size], args).astype(state.dtype)
+    @classmethod
+    def _moved(cls, fields: dict[str, Any], old: Rows, new: Rows) -> dict[str, Any]:
+        """The saved fields for a new stencil, as another version of JAX may give."""
+        return fields
+
+    def __repr__(self) -> str:
+        sizes = f"{self.rows.size} rows, stencil of {self.stencil.size}"
+        return f"Sample({self.method}, {sizes}, condition number {self.condition:.3g})"
+
+
+# Released programs read these of any sample. They are None where its method has no such field.
+for _name in ("projector", "fit", "fine_modes", "weighting", "places"):
+    setattr(Sample, _name, None)
+
+
+class AbstractProjectingSample(Sample):
+    """A sample with a matrix that takes R on the rows to V⁺R."""
+
+    projector: Inexact[Array, "k rows"]
+
+    provides: ClassVar[Service] = Service.PROJECTION
 
     def project(self, rate: OnRows) -> Coordinates:
-        assert self.projector is not None
-        return self.projector @ rate
-
-    def fine_scales(self, rate: OnRows, projected: Coordinates) -> OnStencil:
-        assert self.fit is not None and self.fine_modes is not None
-        return (self.fit @ rate) @ self.fine_modes
-
-    def on_rows(self, state: OnStencil) -> OnRows:
-        assert self.places is not None
-        return take_known(state, self.places.values)
-
-    def weigh(self, residual: OnRows) -> OnRows:
-        assert self.weighting is not None
-        return weigh_twice(self.weighting, residual)
+        return matmul(self.projector, rate)
 
 
-def make_sample(
-    basis: Basis, part: Restriction, method: str, condition: float, **matrices: np.ndarray
-) -> Sample:
-    """Cut the basis down to the stencil, followed for LSPG by any rows outside it."""
-    entries, places = part.stencil, None
-    if "weighting" in matrices:
-        entries = np.append(entries, np.setdiff1d(part.rows, entries))
-        order = np.argsort(entries)
-        places = Indices(order[np.searchsorted(entries[order], part.rows)])
-    modes, center = _cut(basis, entries)
-    arrays: Any = {
-        name: jnp.asarray(matrix, modes.dtype if np.iscomplexobj(matrix) else modes.real.dtype)
-        for name, matrix in matrices.items()
-    }
-    return Sample(part, modes, center, method, float(condition), places, **arrays)
-
-
-def _cut(basis: Basis, entries: Rows) -> tuple[Inexact[Array, "k stencil"], OnStencil | None]:
+def cut_basis(basis: Basis, entries: Rows) -> tuple[Inexact[Array, "k stencil"], OnStencil | None]:
     """The modes and the centre at these entries."""
 
     def cut(states: Any) -> Array:

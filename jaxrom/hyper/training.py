@@ -16,12 +16,11 @@ from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import linearize
 from jaxrom.core.trees import as_real_vector, index_leaves
-from jaxrom.core.types import Args
+from jaxrom.core.types import Args, Coordinates
 from jaxrom.integrate.implicit import AbstractImplicitScheme
-from jaxrom.integrate.interfaces import Step
+from jaxrom.integrate.scheme import Step
 from jaxrom.integrate.solve import solve
-from jaxrom.projection import APG, LSPG
-from jaxrom.projection.mesh import Coordinates
+from jaxrom.projection import Service
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 
@@ -64,7 +63,11 @@ def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[S
 
 
 def visits(
-    rom: LSPG, runs: list[Solution], most: int, dt: float, scheme: AbstractImplicitScheme
+    rom: AbstractReducedModel,
+    runs: list[Solution],
+    most: int,
+    dt: float,
+    scheme: AbstractImplicitScheme,
 ) -> list[Visit]:
     """Steps spread over the parent model's own solutions of the training problems."""
     every = []
@@ -114,25 +117,34 @@ def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree
 
 @tuned_jit
 def rates(rom: AbstractReducedModel, point: Snapshot, z: Coordinates) -> Inexact[Array, "kinds n"]:
-    """R and J V z, and for APG also τ J Π′R."""
+    """R and J V z, and for a model that needs the fine scales also τ J Π′R."""
     basis, (t, a, args) = rom.basis, point
     rate, jacobian = _linearized(lambda y: evaluate(rom.rhs, t, y, args), basis.decode(a))
     directions = [basis.expand(z)]
-    if isinstance(rom, APG):
-        tau = jnp.abs(rom.tau(t, a, args) if callable(rom.tau) else rom.tau)
-        length = jnp.mean(jnp.diag(tau) if tau.ndim == 2 else tau)
-        fine = rom.mesh.fine_scales(rate, basis.project(rate))
-        directions.append(jax.tree.map(lambda leaf: length.astype(leaf.dtype) * leaf, fine))
+    if Service.FINE_SCALES in rom.needs:
+        directions.append(rom.mesh.fine_scales(rate, basis.project(rate)))
     flatten, unflatten = basis.layout.flatten, basis.layout.unflatten
+    flat = jnp.stack(list(map(flatten, directions)))
     # A loop, so that the tangent is compiled once.
-    tangents = jax.lax.map(
-        lambda v: flatten(jacobian(unflatten(v))), jnp.stack(list(map(flatten, directions)))
-    )
+    tangents = jax.lax.map(lambda v: flatten(jacobian(unflatten(v))), flat)
+    if Service.FINE_SCALES in rom.needs:
+        length = _memory_length(rom, point, flat[0], tangents[0])
+        tangents = tangents.at[1].multiply(length.astype(tangents.dtype))
     return jnp.vstack([flatten(rate), tangents])
 
 
+def _memory_length(rom: Any, point: Snapshot, direction: Array, tangent: Array) -> Array:
+    """One number for the model's τ. A model with none takes the spectral rule, from one product."""
+    if not rom.has_tau():
+        growth = jnp.linalg.norm(tangent) / jnp.linalg.norm(direction)
+        return jnp.where(growth > 0, 0.2 / growth, 0)
+    t, z, args = point
+    tau = jnp.abs(rom.tau(t, rom.enter(z)[0], args) if callable(rom.tau) else rom.tau)
+    return jnp.mean(jnp.diag(tau) if tau.ndim == 2 else tau)
+
+
 @tuned_jit
-def residuals(rom: LSPG, visit: Visit, z: Coordinates) -> Inexact[Array, "3 n"]:
+def residuals(rom: AbstractReducedModel, visit: Visit, z: Coordinates) -> Inexact[Array, "3 n"]:
     """The residual before the step's iteration, its tangent along z, and the residual after."""
     residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
     before, tangent = jax.jvp(residual, visit.step.history[:1], (z,))
@@ -140,7 +152,9 @@ def residuals(rom: LSPG, visit: Visit, z: Coordinates) -> Inexact[Array, "3 n"]:
 
 
 @tuned_jit
-def tested_residuals(rom: LSPG, visit: Visit, z: Coordinates) -> Inexact[Array, "2 k n"]:
+def tested_residuals(
+    rom: AbstractReducedModel, visit: Visit, z: Coordinates
+) -> Inexact[Array, "2 k n"]:
     """Each row's share when the residual and its tangent are projected on LSPG's test basis."""
     residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
     before, tangent = jax.linearize(residual, visit.step.history[0])

@@ -1,20 +1,37 @@
 """`solve`, the time schemes, and their Newton and Gauss–Newton steps."""
 
-from jaxrom.integrate.explicit import RK4, SSPRK3, Euler
+from jaxrom.integrate.explicit import RK4, SSPRK3, AbstractExplicitScheme, AbstractRungeKutta, Euler
 from jaxrom.integrate.failure import SolveError
-from jaxrom.integrate.implicit import BDF2, BDF3, CrankNicolson, ImplicitEuler
+from jaxrom.integrate.implicit import (
+    BDF2,
+    BDF3,
+    AbstractImplicitScheme,
+    CrankNicolson,
+    Formula,
+    ImplicitEuler,
+)
+from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
 from jaxrom.integrate.solve import solve
 from jaxrom.integrate.sweep import sweep
+from jaxrom.integrate.tableau import Tableau
 
 __all__ = [
     "BDF2",
     "BDF3",
     "RK4",
     "SSPRK3",
+    "AbstractExplicitScheme",
+    "AbstractImplicitScheme",
+    "AbstractRungeKutta",
+    "AbstractScheme",
     "CrankNicolson",
     "Euler",
+    "Formula",
     "ImplicitEuler",
     "SolveError",
+    "Step",
+    "Stepped",
+    "Tableau",
     "solve",
     "sweep",
 ]

@@ -9,13 +9,13 @@ from typing import NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Bool, Float, Int
+from jaxtyping import Array, Float, Int
 
 from jaxrom.core.tangents import Vector
+from jaxrom.core.types import Flag
 
 Residual = Float[Array, " rows"]
 Scalar = Float[Array, ""]
-Flag = Bool[Array, ""]
 Value = TypeVar("Value")
 
 

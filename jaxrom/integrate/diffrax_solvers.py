@@ -12,7 +12,7 @@ from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution, Status
 from jaxrom.core.trees import all_finite, nan_unless
 from jaxrom.core.types import Args, RightHandSide
-from jaxrom.integrate.interfaces import bound
+from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.progress import Ticker
 
 
@@ -32,7 +32,7 @@ class _Meter(diffrax.AbstractProgressMeter):
 
 
 def integrate(
-    rhs: RightHandSide,
+    rhs: AbstractModel,
     y0: PyTree,
     ts: Float[Array, " times"],
     dt: Float[Array, ""] | None,
@@ -45,7 +45,8 @@ def integrate(
     ticker: Ticker | None,
 ) -> Solution:
     """With no controller, takes exactly `max_steps` steps of `dt`."""
-    rhs = bound(rhs, args)
+    rhs = rhs.bind(args)
+    y0 = rhs.leave(*rhs.enter(y0))
     # diffrax would wrap this check's errors in its own.
     jax.eval_shape(lambda y: evaluate(rhs, ts[0], y, args), y0)
     end = ts[-1]

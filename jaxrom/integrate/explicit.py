@@ -1,83 +1,63 @@
-"""Explicit Runge–Kutta schemes."""
+"""Explicit schemes. The Runge–Kutta ones are tableaux."""
 
 import abc
-import functools
-from collections.abc import Callable, Sequence
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
-import jax.numpy as jnp
-from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.rhs import evaluate
-from jaxrom.core.tangents import equations
-from jaxrom.core.trees import combine, count_entries
-from jaxrom.core.types import Args
-from jaxrom.integrate.interfaces import AbstractScheme, Step
-
-Time = Float[Array, ""]
-Rate = Callable[[Time, PyTree], PyTree]
-
-# Stages are written out, which is a tenth faster, up to this many entries and operations. For a
-# large state a loop is up to eight times faster, as it keeps XLA from recomputing one stage's rate
-# inside each reader in the next. For a long program it compiles three times faster.
-_SMALL_STATE, _SHORT_PROGRAM = 4096, 1000
+from jaxrom.core.types import Args, State, Time
+from jaxrom.integrate.model import AbstractModel
+from jaxrom.integrate.scheme import AbstractScheme, Step
+from jaxrom.integrate.tableau import Rate, Tableau
 
 
 class AbstractExplicitScheme(AbstractScheme):
-    history_length: ClassVar[int] = 1
+    """An explicit one-step scheme: an `order`, and `advance`."""
+
+    explicit: ClassVar[bool] = True
+    restartable: ClassVar[bool] = True
 
     @abc.abstractmethod
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
+    def advance(self, rate: Rate, t: Time, y: State, dt: Time) -> State:
         """One step of ẏ = rate(t, y)."""
 
-    def step(self, model: Any, step: Step, args: Args) -> tuple[PyTree, None]:
+    def step(self, model: AbstractModel, step: Step, args: Args) -> tuple[State, None]:
         rate = jax.jit(lambda t, y: evaluate(model, t, y, args))  # Traced once for all stages.
         return self.advance(rate, step.t, step.history[0], step.dt), None
 
 
-class Euler(AbstractExplicitScheme):
+class AbstractRungeKutta(AbstractExplicitScheme):
+    """An explicit Runge–Kutta scheme: an `order`, and a `tableau`."""
+
+    tableau: ClassVar[Tableau]
+
+    def advance(self, rate: Rate, t: Time, y: State, dt: Time) -> State:
+        return self.tableau.advance(rate, t, y, dt)
+
+    @property
+    def rates_per_step(self) -> int:
+        return len(self.tableau.b)
+
+
+class Euler(AbstractRungeKutta):
     """The explicit Euler scheme, of order 1."""
 
     order: ClassVar[int] = 1
-
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
-        return combine((1, dt), (y, rate(t, y)))
+    tableau: ClassVar[Tableau] = Tableau(a=[], b=[1])
 
 
-class SSPRK3(AbstractExplicitScheme):
+class SSPRK3(AbstractRungeKutta):
     """Shu and Osher's strong-stability-preserving Runge–Kutta scheme, of order 3."""
 
     order: ClassVar[int] = 3
-
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
-        def stage(z: PyTree, when: Any, share: Any) -> tuple[PyTree]:
-            # The rounded weights must sum to 1, or mass drifts at every step.
-            return (combine((1 - share, share, share * dt), (y, z, rate(t + when * dt, z))),)
-
-        return _run_stages(stage, (y,), [(0, 1), (1, 1 / 4), (1 / 2, 2 / 3)])[0]
+    tableau: ClassVar[Tableau] = Tableau(a=[[1], [1 / 4, 1 / 4]], b=[1 / 6, 1 / 6, 2 / 3])
 
 
-class RK4(AbstractExplicitScheme):
+class RK4(AbstractRungeKutta):
     """The classical Runge–Kutta scheme, of order 4."""
 
     order: ClassVar[int] = 4
-
-    def advance(self, rate: Rate, t: Time, y: PyTree, dt: Time) -> PyTree:
-        def stage(z: PyTree, total: PyTree, when: Any, weight: Any, ahead: Any) -> PyTree:
-            k = rate(t + when * dt, z)
-            return combine((1, ahead * dt), (y, k)), combine((1, weight * dt), (total, k))
-
-        table = [(0, 1 / 6, 1 / 2), (1 / 2, 1 / 3, 1 / 2), (1 / 2, 1 / 3, 1), (1, 1 / 6, 0)]
-        return _run_stages(stage, (y, y), table)[1]
-
-
-def _run_stages(
-    stage: Callable[..., PyTree], start: tuple[PyTree, ...], table: Sequence[Any]
-) -> Any:
-    """Pass a tuple of states through `stage(*states, *row)`, for each row of the table."""
-    traced = jax.make_jaxpr(lambda states: stage(*states, *table[0]))(start)
-    operations = sum(1 for _ in equations(traced.jaxpr))
-    if count_entries(start[0]) > _SMALL_STATE or operations > _SHORT_PROGRAM:
-        return jax.lax.scan(lambda x, row: (stage(*x, *row), None), start, jnp.array(table))[0]
-    return functools.reduce(lambda states, row: stage(*states, *row), table, start)
+    tableau: ClassVar[Tableau] = Tableau(
+        a=[[1 / 2], [0, 1 / 2], [0, 0, 1]], b=[1 / 6, 1 / 3, 1 / 3, 1 / 6]
+    )

@@ -8,8 +8,8 @@ from jax.scipy.linalg import cho_factor, cho_solve
 
 from jaxrom.core.tangents import dense_jacobian, has_tangent
 from jaxrom.integrate.descent import Equations, Flag, LocalModel, Scalar, Settings, Vector, descend
-from jaxrom.integrate.interfaces import Convergence
 from jaxrom.integrate.krylov import conjugate_gradients
+from jaxrom.integrate.scheme import Convergence
 
 # How far CG reduces the gradient in each iteration. Gauss–Newton itself converges only linearly
 # when the residual is not zero, so a tighter inner solve is wasted.

@@ -1,7 +1,4 @@
-"""Implicit multistep schemes. Each makes one residual small at every step:
-
-r(u) = u − Σⱼ cⱼ uⁿ⁻ʲ − Δt (α R(tⁿ⁺¹, u) + β R(tⁿ, uⁿ))
-"""
+"""Implicit multistep schemes. Each makes the residual of a `Formula` small at every step."""
 
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
@@ -12,24 +9,18 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.inputs import one_of, positive_integer
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.trees import as_real_vector, combine, stop_gradient
 from jaxrom.core.types import Args
 from jaxrom.integrate import gauss_newton, newton
 from jaxrom.integrate.descent import Equations, Settings
-from jaxrom.integrate.interfaces import (
-    DENSE_LIMIT,
-    KEPT,
-    AbstractLeastSquaresModel,
-    AbstractModel,
-    AbstractScheme,
-    Convergence,
-    Step,
-)
+from jaxrom.integrate.model import KEPT, AbstractModel
+from jaxrom.integrate.scheme import AbstractScheme, Convergence, Step
 from jaxrom.integrate.sensitivity import with_implicit_derivative
 
 
 class Formula(NamedTuple):
+    """r(u) = u − Σⱼ cⱼ uⁿ⁻ʲ − Δt (α R(tⁿ⁺¹, u) + β R(tⁿ, uⁿ)), for j = 0, 1, 2."""
+
     alpha: float
     beta: float
     c: tuple[float, float, float]
@@ -63,6 +54,8 @@ class AbstractImplicitScheme(AbstractScheme):
     formulas: ClassVar[tuple[Formula, ...]]
     # BDF3 reads three states, and the first guess of every scheme extrapolates from them.
     history_length: ClassVar[int] = 3
+    iterates: ClassVar[bool] = True
+    has_residual: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         one_of(self.solver, ("auto", "dense", "krylov"), "solver")
@@ -72,8 +65,8 @@ class AbstractImplicitScheme(AbstractScheme):
         if self.solver == "dense" and self.preconditioner is not None:
             raise ValueError('A preconditioner is for solver="krylov"; the dense solver is exact.')
 
-    def step(self, model: Any, step: Step, args: Args) -> tuple[PyTree, Convergence]:
-        method = gauss_newton if isinstance(model, AbstractLeastSquaresModel) else newton
+    def step(self, model: AbstractModel, step: Step, args: Args) -> tuple[PyTree, Convergence]:
+        method = gauss_newton if model.least_squares else newton
         # The iteration is never differentiated, so it runs on copies that carry no tangents.
         frozen_scheme, *frozen = stop_gradient((self, model, step, args))
         equations = frozen_scheme._equations(*frozen)
@@ -88,30 +81,24 @@ class AbstractImplicitScheme(AbstractScheme):
         return as_real_vector(step.history[0])[1](root), convergence
 
     def residual(
-        self, model: Any, step: Step, args: Args
+        self, model: AbstractModel, step: Step, args: Args
     ) -> tuple[Callable[[PyTree], PyTree], PyTree]:
         """The step's residual as a function of the new state, and the residual's constant term."""
         alpha, beta, *c = self._coefficients(step)
-        least_squares = isinstance(model, AbstractLeastSquaresModel)
-
-        def lift_and_rate(t: Float[Array, ""], y: PyTree) -> tuple[PyTree, PyTree]:
-            if least_squares:
-                return model.lift_and_rate(t, y, args)
-            return y, evaluate(model, t, y, args)
-
-        # The cⱼ sum to 1, so they commute with the affine lift.
-        known = combine(c, step.history[:3])
-        known = model.lift(known) if least_squares else known
+        # Each state is lifted by itself, as the lift need not be affine.
+        read = range(max(j + 1 for f in self.formulas for j, c_j in enumerate(f.c) if c_j))
+        known = combine([c[j] for j in read], [model.lift(step.history[j]) for j in read])
         if any(formula.beta for formula in self.formulas):
-            known = combine((1, beta * step.dt), (known, lift_and_rate(step.t, step.history[0])[1]))
+            _, old_rate = model.lift_and_rate(step.t, step.history[0], args)
+            known = combine((1, beta * step.dt), (known, old_rate))
 
         def residual(y: PyTree) -> PyTree:
-            state, rate = lift_and_rate(step.t + step.dt, y)
+            state, rate = model.lift_and_rate(step.t + step.dt, y, args)
             return combine((1, -1, -alpha * step.dt), (state, known, rate))
 
         return residual, known
 
-    def _equations(self, model: Any, step: Step, args: Args) -> Equations:
+    def _equations(self, model: AbstractModel, step: Step, args: Args) -> Equations:
         """The step as the solvers take it: on real vectors."""
         start, restore = as_real_vector(step.history[0])
         residual_of_state, known = self.residual(model, step, args)
@@ -139,9 +126,8 @@ class AbstractImplicitScheme(AbstractScheme):
             return table[0]
         return jnp.array(table)[jnp.minimum(step.number, len(table) - 1)]
 
-    def _settings(self, start: Float[Array, " n"], model: Any) -> Settings:
-        dense_limit = model.dense_limit if isinstance(model, AbstractModel) else DENSE_LIMIT
-        small = start.size <= dense_limit and self.preconditioner is None
+    def _settings(self, start: Float[Array, " n"], model: AbstractModel) -> Settings:
+        small = start.size <= model.dense_limit and self.preconditioner is None
         dense = small if self.solver == "auto" else self.solver == "dense"
         rtol = self.rtol or (1e-8 if start.dtype == jnp.float64 else 1e-4)
         return Settings(dense, rtol, self.max_iterations)
@@ -160,6 +146,7 @@ class ImplicitEuler(AbstractImplicitScheme):
 
     order: ClassVar[int] = 1
     formulas: ClassVar[tuple[Formula, ...]] = (_IMPLICIT_EULER,)
+    restartable: ClassVar[bool] = True
 
 
 class CrankNicolson(AbstractImplicitScheme):
@@ -167,6 +154,7 @@ class CrankNicolson(AbstractImplicitScheme):
 
     order: ClassVar[int] = 2
     formulas: ClassVar[tuple[Formula, ...]] = (_CRANK_NICOLSON,)
+    restartable: ClassVar[bool] = True
 
 
 class BDF2(AbstractImplicitScheme):

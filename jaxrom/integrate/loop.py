@@ -4,18 +4,18 @@ import math
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, PyTree
 
 from jaxrom.core.solution import Solution, Status
 from jaxrom.core.trees import all_finite, index_leaves, nan_unless
-from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.types import Args, Count, RightHandSide
 from jaxrom.integrate.grid import Grid
-from jaxrom.integrate.interfaces import KEPT, AbstractScheme, Convergence, Step, bound
+from jaxrom.integrate.model import KEPT, AbstractModel, ModelState
 from jaxrom.integrate.progress import Ticker
-
-Count = Int[Array, ""]
+from jaxrom.integrate.scheme import AbstractScheme, Convergence, SchemeState, Step, Stepped
 
 # Reverse mode keeps every state between two saves if there are at most this many. Beyond it, it
 # keeps about √steps of them and pays one more forward pass.
@@ -27,13 +27,15 @@ class Carry(NamedTuple):
     history: tuple[PyTree, ...]
     status: Count
     stats: dict[str, Count]
+    model_state: ModelState
+    scheme_state: SchemeState
 
 
 Advance = Callable[[Carry], Carry]
 
 
 def integrate(
-    model: Any,
+    model: AbstractModel,
     y0: PyTree,
     grid: Grid,
     scheme: AbstractScheme,
@@ -42,18 +44,32 @@ def integrate(
     differentiable: bool,
     ticker: Ticker | None,
 ) -> Solution:
-    model = bound(model, args)
+    model = model.bind(args)
+
+    def next_step(carry: Carry) -> Step:
+        t = grid.ts[0] + carry.taken * grid.dt
+        return Step(carry.taken, t, grid.dt, carry.history, differentiable, carry.scheme_state)
 
     def take_step(carry: Carry) -> Carry:
-        t = grid.ts[0] + carry.taken * grid.dt
-        step = Step(carry.taken, t, grid.dt, carry.history, differentiable)
-        y, convergence = scheme.step(model, step, args)
+        found = Stepped(*scheme.step(model.during(carry.model_state), next_step(carry), args))
         if ticker is not None:
             ticker.tick(carry.taken / grid.stops[-1], (carry.taken + 1) / grid.stops[-1])
-        return _record(carry, y, convergence)
+        history, model_state = model.after_step((found.y, *carry.history[:-1]), carry.model_state)
+        status, stats = _record(carry, found.y, found.convergence)
+        after = Carry(carry.taken + 1, history, status, stats, model_state, found.carried)
+        if model_state is None or found.carried is None:
+            return after
+        # What the scheme carries is in the old unknowns once the model's state has changed.
+        stays = eqx.tree_equal(model_state, carry.model_state)
+        return jax.lax.cond(stays, lambda carry: carry, start_scheme, after)
+
+    def start_scheme(carry: Carry) -> Carry:
+        state = scheme.start(model.during(carry.model_state), next_step(carry), args)
+        return carry._replace(scheme_state=state)
 
     def save_latest(carry: Carry, t: Array, lag: Array) -> PyTree:
-        return nan_unless(carry.status == 0, save(t, grid.interpolate(carry.history, lag), args))
+        y = model.leave(grid.interpolate(carry.history, lag), carry.model_state)
+        return nan_unless(carry.status == 0, save(t, y, args))
 
     def reach_and_save(carry: Carry, target: tuple[Array, Array, Array]) -> tuple[Carry, PyTree]:
         t, stop, lag = target
@@ -66,9 +82,13 @@ def integrate(
         return carry, save_latest(carry, t, lag)
 
     zero = jnp.int32(0)
-    counters = ["steps", "iterations", "stalled_steps"] if scheme.history_length > 1 else ["steps"]
-    history = (y0,) * max(scheme.history_length, grid.points)
-    first = Carry(zero, history, _status(y0, None), dict.fromkeys(counters, zero))
+    counters = ["steps", "iterations", "stalled_steps"] if scheme.iterates else ["steps"]
+    unknowns, model_state = model.enter(y0)
+    history = (unknowns,) * max(scheme.history_length, grid.points)
+    first = Carry(
+        zero, history, _status(y0, None), dict.fromkeys(counters, zero), model_state, None
+    )
+    first = start_scheme(first)
     targets = grid.ts, grid.stops, grid.lags
     if grid.even:  # The first save is the one that takes no step.
         last, later = jax.lax.scan(reach_and_save, first, index_leaves(targets, slice(1, None)))
@@ -77,7 +97,7 @@ def integrate(
     else:
         last, ys = jax.lax.scan(reach_and_save, first, targets)
     stats = last.stats | {"t_reached": grid.ts[0] + last.stats["steps"] * grid.dt}
-    stats["order"] = jnp.int32(scheme.order)
+    stats |= {"order": jnp.int32(scheme.order), "scheme": jnp.int32(scheme.code())}
     return Solution(grid.ts, ys, status=last.status, stats=stats)
 
 
@@ -88,7 +108,9 @@ def _status(y: PyTree, convergence: Convergence | None) -> Count:
     return jnp.where(convergence.converged, status, jnp.int32(Status.NOT_CONVERGED))
 
 
-def _record(carry: Carry, y: PyTree, convergence: Convergence | None) -> Carry:
+def _record(
+    carry: Carry, y: PyTree, convergence: Convergence | None
+) -> tuple[Count, dict[str, Count]]:
     """Keep the first failure, and count only the steps before it."""
     status = jnp.where(carry.status == 0, _status(y, convergence), carry.status)
     counts: dict[str, Any] = {"steps": 1}
@@ -97,7 +119,7 @@ def _record(carry: Carry, y: PyTree, convergence: Convergence | None) -> Carry:
     stats = {
         name: total + (status == 0) * jnp.int32(counts[name]) for name, total in carry.stats.items()
     }
-    return Carry(carry.taken + 1, (y, *carry.history[:-1]), status, stats)
+    return status, stats
 
 
 def _reversible_steps(take_step: Advance, carry: Carry, stop: Count | None, longest: int) -> Carry:

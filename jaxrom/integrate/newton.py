@@ -16,8 +16,8 @@ from jaxrom.integrate.descent import (
     run_if,
     tolerance,
 )
-from jaxrom.integrate.interfaces import Convergence
 from jaxrom.integrate.krylov import gmres
+from jaxrom.integrate.scheme import Convergence
 
 # How far GMRES reduces the residual in each iteration.
 FORCING = 1e-3

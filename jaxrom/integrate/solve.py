@@ -13,27 +13,25 @@ from jaxtyping import ArrayLike, Float, PyTree
 from jaxrom.core.arrays import is_finite
 from jaxrom.core.inputs import as_args, as_state, is_traced, positive_integer
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.integrate import diffrax_solvers, loop
-from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
+from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
-from jaxrom.integrate.implicit import AbstractImplicitScheme, CrankNicolson
-from jaxrom.integrate.interfaces import AbstractLeastSquaresModel, AbstractModel, AbstractScheme
+from jaxrom.integrate.implicit import CrankNicolson
+from jaxrom.integrate.model import AbstractModel, as_model
 from jaxrom.integrate.progress import open_ticker
+from jaxrom.integrate.scheme import AbstractScheme, declared
 from jaxrom.runtime.compile import Workload, tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
 
 
-def _workload(run: Partial, model: Any, y0: PyTree, *_: Any) -> Workload:
-    if isinstance(model, AbstractModel):
-        return Workload(model.entries)
-    explicit = isinstance(run.keywords.get("scheme"), AbstractExplicitScheme)
-    return Workload(count_entries(y0), derivatives=not explicit)
+def _workload(run: Partial, model: AbstractModel, *_: Any) -> Workload:
+    explicit = declared(run.keywords.get("scheme")).explicit
+    return Workload(model.entries, derivatives=model.takes_tangents or not explicit)
 
 
 @functools.partial(tuned_jit, workload=_workload)
@@ -42,7 +40,7 @@ def _integrate(run: Partial, model: Any, y0: PyTree, args: Args, ticker: Any) ->
 
 
 def solve(
-    rhs: RightHandSide | AbstractLeastSquaresModel,
+    rhs: RightHandSide,
     y0: PyTree,
     ts: Float[ArrayLike, " times"] | Sequence[float],
     *,
@@ -82,7 +80,7 @@ def solve(
         )
     label = progress if isinstance(progress, str) else "solve"
     with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
-        solution = _integrate(run, *with_automatic_axes((rhs, y0, args)), ticker)
+        solution = _integrate(run, *with_automatic_axes((as_model(rhs, y0), y0, args)), ticker)
     solution = Solution(
         solution.ts, solution.ys, args, status=solution.status, stats=solution.stats
     )
@@ -124,9 +122,7 @@ def prepare(
 
 def choose_scheme(model: Any, scheme: Any) -> Scheme:
     """The scheme given, checked to suit the model, or the model's default."""
-    least_squares = isinstance(model, AbstractLeastSquaresModel)
-    if not least_squares and not callable(model):
-        raise TypeError(f"rhs must be a function rhs(t, y, args) or a model, not {model!r:.60}.")
+    least_squares = as_model(model).least_squares
     if scheme is None:
         return CrankNicolson() if least_squares else SSPRK3()
     if not isinstance(scheme, Scheme):
@@ -134,10 +130,11 @@ def choose_scheme(model: Any, scheme: Any) -> Scheme:
             f"scheme must be an instance such as jaxrom.SSPRK3() or diffrax.Tsit5(), with the "
             f"brackets, not {scheme!r}."
         )
-    if least_squares and not isinstance(scheme, AbstractImplicitScheme):
+    if least_squares and not declared(scheme).has_residual:
         raise ValueError(
-            f"LSPG cannot use {type(scheme).__name__}: it minimises the residual of ImplicitEuler, "
-            "CrankNicolson, BDF2 or BDF3. With an explicit scheme it would be Galerkin; use that."
+            f"{type(model).__name__} cannot use {type(scheme).__name__}: it minimises the residual "
+            "of an implicit scheme, such as CrankNicolson or BDF2. With an explicit scheme it "
+            "would be Galerkin; use that."
         )
     return scheme
 

@@ -20,8 +20,8 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
 from jaxrom.integrate.members import Inputs, member_model, read_members
+from jaxrom.integrate.model import as_model
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
 from jaxrom.integrate.store import DiskStore, MemoryStore
@@ -36,7 +36,7 @@ _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
 
 
 def sweep(
-    rhs: RightHandSide | AbstractLeastSquaresModel,
+    rhs: RightHandSide,
     y0: PyTree,
     ts: Float[ArrayLike, " times"] | Sequence[float],
     *,
@@ -105,9 +105,8 @@ class _Job(eqx.Module):
 @eqx.filter_jit  # So that one trace serves the estimate of memory and the compile.
 def _solve_member(job: _Job, member: Inputs) -> dict[str, PyTree]:
     inputs = job.shared | member
-    solution = job.run(
-        member_model(job.model, inputs["tau"]), inputs["y0"], args=inputs["args"], ticker=None
-    )
+    model = as_model(member_model(job.model, inputs["tau"]), inputs["y0"])
+    solution = job.run(model, inputs["y0"], args=inputs["args"], ticker=None)
     solution = eqx.tree_at(lambda s: s.args, solution, inputs["args"], is_leaf=lambda x: x is None)
     kept = solution.ys if job.keep is None else jax.tree.map(jnp.asarray, job.keep(solution))
     return {"ys": kept, "status": solution.status, "stats": solution.stats}

@@ -20,10 +20,9 @@ from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
-from jaxrom.integrate import CrankNicolson, ImplicitEuler
-from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step, read_times
 from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import choose_scheme, solve
 from jaxrom.problems.problem import Problem
 from jaxrom.runtime.files import write_arrays
@@ -31,8 +30,6 @@ from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
-# These need nothing but the latest state, so a run can start again from it.
-_ONE_STEP_SCHEMES = (AbstractExplicitScheme, ImplicitEuler, CrankNicolson)
 
 Record = dict[str, Any]
 
@@ -66,11 +63,9 @@ def cached_solve(
         one_of(name, _SETTINGS, "An override")
     y0, ts, dt, scheme, args = (overrides.get(name, getattr(problem, name)) for name in _SETTINGS)
     y0, ts, dt, args = as_state(y0, "y0"), read_times(ts), read_step(dt), as_args(args)
-    scheme, checkpoints = (
-        choose_scheme(problem.rhs, scheme),
-        positive_integer(checkpoints, "checkpoints"),
-    )
-    stretches = _stretches(ts, dt, checkpoints if isinstance(scheme, _ONE_STEP_SCHEMES) else 1)
+    scheme = choose_scheme(problem.rhs, scheme)
+    checkpoints = positive_integer(checkpoints, "checkpoints")
+    stretches = _stretches(ts, dt, checkpoints if declared(scheme).restartable else 1)
 
     key = _name(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"

@@ -10,14 +10,13 @@ import numpy as np
 
 from jaxrom.basis.basis import Basis, Block
 from jaxrom.basis.layout import Layout
+from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
-from jaxrom.hyper.hyperreduce import with_sample
-from jaxrom.hyper.sample import Sample, make_sample
 from jaxrom.io.archive import Json, Reader, subtrees
-from jaxrom.io.saving import MATRICES, MODELS, RECORDS
+from jaxrom.io.migrations import with_evaluator_named
+from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.witness import Witness
-from jaxrom.restriction import restrict
 
 
 def load(
@@ -38,9 +37,9 @@ def load(
         raise FileNotFoundError(f"{path} is not a file. The working folder is {Path.cwd()}.")
     for layout in [node.layout for node in templates if isinstance(node, Basis)]:
         templates += subtrees(jax.tree.unflatten(layout.structure, [0] * len(layout.shapes)))
-    for seen in [node.witness for node in templates if type(node) in MODELS.values()]:
+    for seen in [node.witness for node in templates if isinstance(node, AbstractReducedModel)]:
         templates += subtrees(seen.args)
-    reader = Reader(path, templates)
+    reader = Reader(path, templates + [rhs] * callable(rhs))
     try:
         return _Decoder(reader, rhs, like).decode(reader.content)
     except KeyError as error:
@@ -58,9 +57,19 @@ class _Decoder:
             return self.reader.value(node)
         if node["kind"] == "Basis":
             return self.basis(node)
-        if node["kind"] in MODELS:
+        if "settings" in node:
             return self.model(node)
-        return construct(RECORDS[node["kind"]], **self.fields(node["fields"]))
+        return construct(self.kind(node), **self.fields(node["fields"]))
+
+    def kind(self, node: Json) -> Any:
+        given = [type(x) for x in subtrees(self.like) if name_of(type(x)) == node["kind"]]
+        if (kind := given[0] if given else find_kind(node["kind"])) is None:
+            remedy = "Import or define it first" if "." in node["kind"] else "Upgrade jaxrom"
+            raise ValueError(
+                f"{self.reader.path} holds a {node['kind']}, a class that is not defined here, and "
+                f"files hold no code. {remedy}, unless the file is damaged."
+            )
+        return kind
 
     def fields(self, node: Json) -> dict[str, Any]:
         return {name: self.decode(value) for name, value in node.items()}
@@ -78,30 +87,25 @@ class _Decoder:
                 "side too: load(path, rhs)."
             )
         parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
-        rom = construct(MODELS[node["kind"]], rhs=self.rhs, sample=None, witness=Witness(), **parts)
+        parts |= {"within": self.decode(node.get("space")), "sample": None, "view": None}
+        rom = construct(self.kind(node), rhs=self.rhs, witness=Witness(), **parts)
         if node["witness"] is None:
             return rom
         saved = self.fields(node["witness"])
         seen = Witness(saved["t"], saved["y"], saved["args"])
         self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"])
         if "tau" in saved:
-            self._require_same("tau", lambda: seen.tau(rom.tau, rom.basis), saved["tau"])
-        if node["sample"] is not None:
-            rom = with_sample(rom, self.sample(node["sample"], rom.basis, seen))
-        return rom.seen(seen)
+            self._require_same("tau", lambda: seen.tau(rom.tau, rom), saved["tau"])
+        rom = rom.seen(seen)
+        return rom if node["sample"] is None else rom.with_sample(self.sample(node["sample"], rom))
 
-    def sample(self, node: Json, basis: Basis, seen: Witness) -> Sample:
-        saved = self.fields({name: value for name, value in node.items() if name != "by_hand"})
-        by_hand = self._by_hand(node["by_hand"], saved["stencil"])
-        part = restrict(self.rhs, seen.y, saved["rows"], args=seen.args, t=seen.t, by_hand=by_hand)
-        matrices = {name: np.asarray(saved[name]) for name in MATRICES if saved[name] is not None}
-        if "fine_modes" in matrices and not np.array_equal(saved["stencil"], part.stencil):
-            # Another version may find another stencil. The rows ignore what only one of them has.
-            _, old, new = np.intersect1d(saved["stencil"], part.stencil, return_indices=True)
-            given = matrices["fine_modes"]
-            matrices["fine_modes"] = np.zeros((len(given), len(part.stencil)), given.dtype)
-            matrices["fine_modes"][:, new] = given[:, old]
-        return make_sample(basis, part, saved["method"], saved["condition"], **matrices)
+    def sample(self, node: Json, rom: AbstractReducedModel) -> Any:
+        node = with_evaluator_named(node)
+        special = ("kind", "method", "by_hand")
+        saved = self.fields({name: value for name, value in node.items() if name not in special})
+        if "by_hand" in node:
+            saved["by_hand"] = self._by_hand(node["by_hand"], saved["stencil"])
+        return self.kind(node).restore(saved, rom)
 
     def _by_hand(self, node: Json, stencil: Any) -> Any:
         if node is None:

@@ -1,7 +1,7 @@
 """The Adjoint Petrov–Galerkin projection (Parish, Wentland and Duraisamy)."""
 
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal, Self
 
 import equinox as eqx
 import jax
@@ -10,11 +10,13 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrom.core.inputs import as_inexact, is_traced, one_of
+from jaxrom.core.products import matmul
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import combine, subtract
-from jaxrom.core.types import Args
-from jaxrom.projection.mesh import Coordinates
+from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.projection.mesh import Service
 from jaxrom.projection.model import AbstractReducedModel
+from jaxrom.projection.witness import Witness
 
 
 def _read_tau(tau: Any) -> Any:
@@ -40,6 +42,8 @@ class APG(AbstractReducedModel):
     )
     epsilon: float | None = eqx.field(default=None, static=True, kw_only=True)
 
+    needs: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
     def __check_init__(self) -> None:
         one_of(self.tangent, ("exact", "finite-difference"), "tangent")
         if self.epsilon is not None and not 0 < self.epsilon < np.inf:
@@ -47,13 +51,18 @@ class APG(AbstractReducedModel):
         if not callable(self.tau):
             self._check_tau(self.tau)
 
-    def __call__(self, t: ArrayLike, a: Coordinates, args: Args = None) -> Coordinates:
-        mesh, a = self.mesh, self._one_state(a)
+    def equation(self, t: ArrayLike, a: Coordinates, args: Args) -> Coordinates:
+        mesh = self.mesh
         rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a))
         galerkin = mesh.project(rate)
         memory = mesh.project(jacobian(mesh.fine_scales(rate, galerkin)))
         tau = self._check_tau(jnp.asarray(self.tau(t, a, args))) if callable(self.tau) else self.tau
-        return galerkin + (tau @ memory if jnp.ndim(tau) == 2 else tau * memory)
+        return galerkin + (matmul(tau, memory) if jnp.ndim(tau) == 2 else tau * memory)
+
+    @classmethod
+    def suited_to(cls, rhs: RightHandSide, space: Any, seen: Witness, **settings: Any) -> Self:
+        exact = has_tangent(lambda y: rhs(jnp.asarray(seen.t, float), y, seen.args), seen.y)
+        return cls(rhs, space, tangent="exact" if exact else "finite-difference", **settings)
 
     def _linearize(
         self, function: Callable[[PyTree], PyTree], u: PyTree
@@ -76,7 +85,7 @@ class APG(AbstractReducedModel):
         return value, difference
 
     def _check_tau(self, tau: Array) -> Array:
-        rank = self.basis.rank
+        rank = self.space.rank
         if tau.shape not in ((), (rank,), (rank, rank)):
             raise ValueError(
                 f"tau has shape {tau.shape}. With {rank} modes it must be a scalar, or have shape "

@@ -1,18 +1,17 @@
 """The least-squares Petrov–Galerkin projection."""
 
-from typing import Any
+from typing import Any, ClassVar
 
-from jaxtyping import Array, Float, PyTree
+from jaxtyping import PyTree
 
 from jaxrom.basis import Basis
-from jaxrom.basis.weights import Weights, read_operator, to_device, weigh_twice
-from jaxrom.core.types import Args, RightHandSide
-from jaxrom.integrate.interfaces import AbstractLeastSquaresModel
-from jaxrom.projection.mesh import AbstractMesh, Coordinates
+from jaxrom.basis.weights import read_operator, to_device, weigh_twice
+from jaxrom.core.types import Args, Coordinates, Time
+from jaxrom.projection.mesh import Service
 from jaxrom.projection.model import AbstractReducedModel
 
 
-class LSPG(AbstractReducedModel, AbstractLeastSquaresModel):
+class LSPG(AbstractReducedModel):
     """Each step minimises ‖A r(u_ref + V a)‖ over a, where r is the implicit scheme's residual.
 
     It depends on the scheme and the step, so unlike Galerkin and APG it is no right-hand side:
@@ -25,26 +24,21 @@ class LSPG(AbstractReducedModel, AbstractLeastSquaresModel):
             the flattened state. The default is the square root of the basis's weights M.
     """
 
-    weighting: Weights = None
+    weighting: Any = None
 
-    def __init__(
-        self,
-        rhs: RightHandSide,
-        basis: Basis,
-        weighting: Any = None,
-        *,
-        sample: AbstractMesh | None = None,
-    ) -> None:
-        self.rhs, self.basis, self.sample, self.weighting = rhs, basis, sample, None
-        if weighting is not None and isinstance(basis, Basis):
-            self.weighting = to_device(read_operator(weighting, basis.layout, "weighting"))
+    needs: ClassVar[Service] = Service.RESIDUAL
+    default_method: ClassVar[str] = "collocation"
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        if self.weighting is not None and isinstance(self.basis, Basis):
+            operator = read_operator(self.weighting, self.basis.layout, "weighting")
+            self.weighting = to_device(operator)
 
     def lift(self, a: Coordinates) -> PyTree:
-        return self.mesh.on_rows(self.mesh.decode(self._one_state(a)))
+        return self.mesh.on_rows(self.mesh.decode(a))
 
-    def lift_and_rate(
-        self, t: Float[Array, ""], a: Coordinates, args: Args
-    ) -> tuple[PyTree, PyTree]:
+    def lift_and_rate(self, t: Time, a: Coordinates, args: Args) -> tuple[PyTree, PyTree]:
         state = self.mesh.decode(a)
         return self.mesh.on_rows(state), self.mesh.rate(t, state, args)
 

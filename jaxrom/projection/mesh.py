@@ -1,19 +1,29 @@
 """Where a reduced model evaluates its right-hand side: on the whole mesh, or on a sample of it."""
 
 import abc
-from typing import Any, Self
+import enum
+from typing import NoReturn
 
 import equinox as eqx
 from jax.ad_checkpoint import checkpoint_name
-from jaxtyping import Array, ArrayLike, Inexact, PyTree
+from jaxtyping import ArrayLike, PyTree
 
 from jaxrom.basis import Basis
 from jaxrom.core.rhs import evaluate
 from jaxrom.core.trees import subtract
-from jaxrom.core.types import Args, RightHandSide
-from jaxrom.integrate.interfaces import KEPT
+from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.integrate.model import KEPT
 
-Coordinates = Inexact[Array, " k"]
+
+class Service(enum.Flag):
+    """What a projection needs of a mesh, and an evaluator provides, besides `decode` and `rate`."""
+
+    PROJECTION = enum.auto()
+    """`project`."""
+    FINE_SCALES = enum.auto()
+    """`fine_scales`, and a `rate` whose tangent along them is right."""
+    RESIDUAL = enum.auto()
+    """`on_rows` and `weigh`, for the residual of an implicit scheme."""
 
 
 class AbstractMesh(eqx.Module):
@@ -35,32 +45,27 @@ class AbstractMesh(eqx.Module):
     def rate(self, t: ArrayLike, state: PyTree, args: Args) -> PyTree:
         """R, on the rows."""
 
-    @abc.abstractmethod
     def project(self, rate: PyTree) -> Coordinates:
         """V⁺ R."""
+        self._refuse("project", Service.PROJECTION)
 
-    @abc.abstractmethod
     def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
         """Π′R on the stencil, given R and V⁺R."""
+        self._refuse("fine_scales", Service.FINE_SCALES)
 
-    @abc.abstractmethod
     def on_rows(self, state: PyTree) -> PyTree:
         """The part of a state that lies on the rows."""
+        self._refuse("on_rows", Service.RESIDUAL)
 
-    @abc.abstractmethod
     def weigh(self, residual: PyTree) -> PyTree:
         """M r."""
+        self._refuse("weigh", Service.RESIDUAL)
 
-    def bind(self, args: Args) -> Self:
-        """See `AbstractModel.bind`."""
-        return self
-
-    def reading(self, rhs: RightHandSide) -> Self:
-        """A sample with the fields of this right-hand side, so that gradients reach them."""
-        return self
-
-    def require_fit(self, rom: Any) -> None:
-        """A sample refuses a model of another kind, basis or right-hand side than its own."""
+    def _refuse(self, operation: str, service: Service) -> NoReturn:
+        raise TypeError(
+            f"{type(self).__name__} has no {operation}. A projection that calls it must have "
+            f"{service} in its `needs`, and an evaluator that `provides` that must define it."
+        )
 
 
 class WholeMesh(AbstractMesh):

@@ -1,27 +1,52 @@
-"""What every reduced model has."""
+"""The seam of projections: which equation holds in a space."""
 
-import copy
-from typing import Any, Self
+from typing import Any, ClassVar, Self
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
+from jaxtyping import ArrayLike
 
 from jaxrom.basis import Basis
+from jaxrom.basis.space import AbstractSpace, Inner, Patch
 from jaxrom.core.inputs import is_traced
-from jaxrom.core.trees import describe
-from jaxrom.core.types import Args, RightHandSide
-from jaxrom.integrate.interfaces import DENSE_LIMIT, AbstractModel
-from jaxrom.projection.mesh import AbstractMesh, Coordinates, WholeMesh
+from jaxrom.core.kinds import Kind
+from jaxrom.core.trees import describe, with_fields
+from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel
+from jaxrom.projection.evaluator import AbstractEvaluator
+from jaxrom.projection.inner import InnerModel
+from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.witness import Witness
 
 
-class AbstractReducedModel(AbstractModel):
-    """A right-hand side and a basis. `sample` is None until the model is hyper-reduced."""
+class AbstractReducedModel(AbstractModel, Kind):
+    """A right-hand side in a space. A projection declares its `needs`, and writes `equation`.
+
+    Attributes:
+        rhs: The full model.
+        basis: The trial basis. Give a space in its place, and this is the basis that holds it.
+        sample: The evaluator. None until the model is hyper-reduced.
+        needs: Which operations of `self.mesh` it calls, and so which evaluators can serve it.
+        default_method: What `hyperreduce` takes unless it is told.
+    """
 
     rhs: RightHandSide
     basis: Basis
-    sample: AbstractMesh | None = eqx.field(default=None, kw_only=True)
+    sample: AbstractEvaluator | None = eqx.field(default=None, kw_only=True)
+    # The space, unless that is the basis. It is kept without its basis, so that no leaf is twice.
+    within: AbstractSpace | None = eqx.field(default=None, kw_only=True, repr=False)
+    # A mesh that stands in for the model's own: see `on`.
+    view: AbstractMesh | None = eqx.field(default=None, init=False, repr=False)
     witness: Witness = eqx.field(default=Witness(), static=True, init=False, repr=False)
+
+    needs: ClassVar[Service] = Service.PROJECTION
+    default_method: ClassVar[str] = "gappy"
+
+    def __post_init__(self) -> None:
+        given = self.basis
+        if isinstance(given, AbstractSpace) and given.basis is not given:
+            self.basis, self.within = given.basis, with_fields(given, basis=None)
 
     def __check_init__(self) -> None:
         if not callable(self.rhs) or not isinstance(self.basis, Basis):
@@ -30,16 +55,62 @@ class AbstractReducedModel(AbstractModel):
                 f"{type(self.rhs).__name__} and {type(self.basis).__name__}. Make the basis with "
                 "jaxrom.pod(snapshots, rank=...) or jaxrom.Basis(modes)."
             )
-        if isinstance(self.sample, AbstractMesh):
+        if isinstance(self.sample, AbstractEvaluator):
             self.sample.require_fit(self)
         elif self.sample is not None:
             raise TypeError("Only hyperreduce(rom, data) makes a sample. Give it your own rows=.")
 
+    def equation(self, t: ArrayLike, a: Inner, args: Args) -> Inner:
+        """ȧ, in the operations of `self.mesh`. They mean the same on every mesh and space."""
+        raise TypeError(
+            f"{type(self).__name__} has no equation for ȧ, so it is no right-hand side. Run it "
+            "with jaxrom.solve."
+        )
+
+    def __call__(self, t: ArrayLike, a: Coordinates, args: Args = None) -> Coordinates:
+        if self.view is not None:
+            return self.equation(t, a, args)
+        point, patch = self.enter(a)
+        if self.within is None:
+            return self.equation(t, point, args)
+        return self.space.push(point, patch, self.during(patch)(t, point, args))
+
+    @classmethod
+    def suited_to(cls, rhs: RightHandSide, space: Any, seen: Witness, **settings: Any) -> Self:
+        """The model that `reduce` and the command line make, having seen this snapshot."""
+        return cls(rhs, space, **settings)
+
+    @property
+    def space(self) -> AbstractSpace:
+        """The states that the model can take."""
+        return self.basis if self.within is None else with_fields(self.within, basis=self.basis)
+
     @property
     def mesh(self) -> AbstractMesh:
+        if self.view is not None:
+            return self.view
         if self.sample is None:
             return WholeMesh(self.rhs, self.basis)
         return self.sample.reading(self.rhs)
+
+    def on(self, mesh: AbstractMesh) -> Self:
+        """The same equation on another mesh, in that mesh's coordinates."""
+        return with_fields(self, view=mesh)
+
+    def with_sample(self, sample: AbstractEvaluator | None) -> Self:
+        return with_fields(self, sample=sample)
+
+    def seen(self, witness: Witness) -> Self:
+        return with_fields(self, witness=witness)
+
+    def saved(self) -> dict[str, Any]:
+        """The projection's own settings. `save` sees to the fields that all models have."""
+        common = AbstractReducedModel.__dataclass_fields__
+        return {name: value for name, value in super().saved().items() if name not in common}
+
+    @property
+    def least_squares(self) -> bool:
+        return Service.RESIDUAL in self.needs
 
     @property
     def dense_limit(self) -> int:
@@ -53,19 +124,42 @@ class AbstractReducedModel(AbstractModel):
     def bind(self, args: Args) -> Self:
         if self.sample is None:
             return self
-        return eqx.tree_at(lambda rom: rom.sample, self, self.mesh.bind(args))
+        return self.with_sample(self.sample.reading(self.rhs).bind(args))
+
+    def enter(self, y: Coordinates) -> tuple[Inner, Patch]:
+        z = self._one_state(y)
+        patch = self.space.patch_of(z)
+        return self.space.locate(z, patch), patch
+
+    def during(self, state: Patch) -> AbstractModel:
+        return self if self.within is None else InnerModel(self, state)
+
+    def after_step(
+        self, history: tuple[Inner, ...], state: Patch
+    ) -> tuple[tuple[Inner, ...], Patch]:
+        if state is None:
+            return history, state
+        space = self.space
+        patch = jax.lax.stop_gradient(space.next_patch(history[0], state))
+        stays = eqx.tree_equal(patch, state)
+
+        def moved(a: Inner) -> Inner:
+            return jnp.where(stays, a, space.locate(space.embed(a, state), patch))
+
+        return tuple(map(moved, history)), patch
+
+    def leave(self, unknowns: Inner, state: Patch) -> Coordinates:
+        return self.space.embed(unknowns, state)
 
     def __repr__(self) -> str:
-        notes = [f"K = {self.basis.rank}", f"N = {self.basis.layout.size}"]
-        if (tau := getattr(self, "tau", None)) is not None:
-            notes += [f"tau = {_summary(tau)}"]
-        notes += [] if self.sample is None else [repr(self.sample)]
+        notes = [f"K = {self.space.rank}", f"N = {self.basis.layout.size}"]
+        if self.within is not None:
+            notes.append(f"{type(self.within).__name__} in {self.basis.rank} modes")
+        if self.has_tau():
+            notes.append(f"tau = {_summary(self.saved()['tau'])}")
+        if self.sample is not None:
+            notes.append(repr(self.sample))
         return f"{type(self).__name__}({', '.join(notes)})"
-
-    def seen(self, witness: Witness) -> Self:
-        model = copy.copy(self)
-        object.__setattr__(model, "witness", witness)
-        return model
 
     def _one_state(self, a: Coordinates) -> Coordinates:
         """Check `a`: `decode` would read a full state of the right width as a batch."""
@@ -78,7 +172,16 @@ class AbstractReducedModel(AbstractModel):
         return a
 
 
+def is_reduced(rom: Any) -> bool:
+    return isinstance(rom, AbstractReducedModel)
+
+
+def require_reduced(rom: Any) -> None:
+    if not is_reduced(rom):
+        raise TypeError(f"rom must be a Galerkin, APG or LSPG model, not {type(rom).__name__}.")
+
+
 def _summary(tau: Any) -> str:
     if not eqx.is_array(tau):
         return getattr(tau, "__name__", type(tau).__name__)
-    return f"{tau:.4g}" if tau.ndim == 0 and not is_traced(tau) else eqx.tree_pformat(tau)
+    return f"{tau:.4g}" if jnp.ndim(tau) == 0 and not is_traced(tau) else eqx.tree_pformat(tau)

@@ -8,7 +8,6 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Inexact, PyTree
 
-from jaxrom.basis import Basis
 from jaxrom.core.inputs import as_state
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
@@ -36,8 +35,9 @@ class Witness:
     def rate(self, rhs: RightHandSide) -> Inexact[Array, " n"]:
         return flat_rate(rhs, jnp.asarray(self.t, float), as_state(self.y, "y"), self.args)
 
-    def tau(self, function: Callable[..., Any], basis: Basis) -> Inexact[Array, "..."]:
-        return jnp.asarray(function(jnp.asarray(self.t, float), basis.encode(self.y), self.args))
+    def tau(self, function: Callable[..., Any], rom: Any) -> Inexact[Array, "..."]:
+        a, _ = rom.enter(rom.basis.encode(self.y))
+        return jnp.asarray(function(jnp.asarray(self.t, float), a, self.args))
 
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Witness)

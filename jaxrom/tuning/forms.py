@@ -10,10 +10,11 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxrom.core.inputs import as_args, as_inexact
+from jaxrom.core.kinds import Kind
 from jaxrom.core.types import Args
 
 
-class ParametricTau(eqx.Module):
+class ParametricTau(Kind):
     """A memory length that depends on the parameters: log τ = log τ₀ + W z.
 
     z holds the numbers in `args`, shifted and scaled by their mean and spread in `train_args`.
@@ -54,7 +55,7 @@ def numbers_in(args: Args) -> Array:
     return ravel_pytree(eqx.filter(as_args(args), eqx.is_array_like))[0]
 
 
-class ScaledTau(eqx.Module):
+class ScaledTau(Kind):
     """A τ module times a factor: what `tune` makes of one that blows up as given."""
 
     module: Callable[..., Array]

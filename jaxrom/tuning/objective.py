@@ -13,9 +13,9 @@ from jaxrom.analysis.errors import safe_sqrt
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves, stack
 from jaxrom.core.types import Args
-from jaxrom.integrate.interfaces import AbstractModel
+from jaxrom.integrate.shifted import Shifted
 from jaxrom.integrate.solve import Scheme, solve
-from jaxrom.projection import APG
+from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import Workload
 from jaxrom.runtime.devices import map_members
 
@@ -39,7 +39,7 @@ class Batch(eqx.Module):
 
 
 class Objective(eqx.Module):
-    rom: APG
+    rom: AbstractReducedModel
     batches: tuple[Batch, ...]
     scheme: Scheme
     loss: Loss | None
@@ -54,9 +54,9 @@ class Objective(eqx.Module):
     def workload(self) -> Workload:
         return Workload(self.rom.entries * max(len(batch.windows.start) for batch in self.batches))
 
-    def _batch_loss(self, rom: APG, batch: Batch) -> Float[Array, ""]:
-        def window_loss(rom: APG, window: Window) -> Float[Array, ""]:
-            offsets, shifted = np.array(batch.offsets), _Shifted(rom, window.start)
+    def _batch_loss(self, rom: AbstractReducedModel, batch: Batch) -> Float[Array, ""]:
+        def window_loss(rom: AbstractReducedModel, window: Window) -> Float[Array, ""]:
+            offsets, shifted = np.array(batch.offsets), Shifted(rom, window.start)
             options = {"dt": self.dt, "scheme": self.scheme, "args": window.args, "throw": False}
             run = solve(shifted, window.target[0], offsets, **options)
             if self.loss is None:
@@ -71,39 +71,18 @@ class Objective(eqx.Module):
         return map_members(window_loss, rom, batch.windows).sum()
 
 
-class _Shifted(AbstractModel):
-    """A model whose clock starts at `start`, so that windows can share one list of times."""
-
-    rom: APG
-    start: Float[Array, ""]
-
-    def __call__(self, t: Float[Array, ""], a: Array, args: Args) -> Array:
-        return self.rom(self.start + t, a, args)
-
-    @property
-    def dense_limit(self) -> int:
-        return self.rom.dense_limit
-
-    @property
-    def entries(self) -> int:
-        return self.rom.entries
-
-    def bind(self, args: Args) -> "_Shifted":
-        return _Shifted(self.rom.bind(args), self.start)
-
-
 def misfit(a: Inexact[Array, "times k"], target: Inexact[Array, "times k"]) -> Float[Array, ""]:
     """Σ ‖a(tᵢ) − encode(u(tᵢ))‖₂."""
     difference = a - target
     return safe_sqrt(jnp.sum(difference.conj() * difference, axis=1).real).sum()
 
 
-def with_tau(rom: APG, tau: Any) -> APG:
+def with_tau(rom: Any, tau: Any) -> Any:
     return eqx.tree_at(lambda rom: rom.tau, rom, tau)
 
 
 def make_batches(
-    rom: APG, runs: list[Solution], window: int | None, keep_states: bool
+    rom: AbstractReducedModel, runs: list[Solution], window: int | None, keep_states: bool
 ) -> tuple[Batch, ...]:
     groups: list[tuple[np.ndarray, list[Window]]] = []
     for run in runs:
@@ -114,10 +93,8 @@ def make_batches(
         for first in range(0, len(ts) - 1, length):
             span = slice(first, first + length + 1)
             states = index_leaves(run.ys, span) if keep_states else None
-            new, offsets = (
-                Window(run.ts[first], target[span], states, run.args),
-                ts[span] - ts[first],
-            )
+            new = Window(run.ts[first], target[span], states, run.args)
+            offsets = ts[span] - ts[first]
             slack = 8 * np.finfo(ts.dtype).eps * abs(ts).max()
             for shared, members in groups:
                 if _stackable(members[0], new) and abs(shared - offsets).max() <= slack:

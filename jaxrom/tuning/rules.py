@@ -1,19 +1,19 @@
 """The spectral rule for τ, made safe for a given scheme and step."""
 
-from typing import Any, Literal
+from typing import Any
 
 import numpy as np
 
 from jaxrom.analysis.stability import amplification, dominant_spectrum
 from jaxrom.basis import Basis
 from jaxrom.core.solution import Data, Solution, as_runs, spread
-from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
-from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
+from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
+from jaxrom.projection.witness import Witness
 
 _LOWERING = 0.85
 _ATTEMPTS = 45  # Down to a thousandth of the rule.
@@ -58,12 +58,12 @@ def estimate_tau(
 
     dt, scheme = float(read_step(dt)), choose_scheme(galerkin, scheme)
     states = spread([(run, i) for run in runs for i in range(len(run.ts))], _STATES_CHECKED)
-    tangent = choose_tangent(rhs, runs[0])
+    seen = Witness.of(runs)
     # Euler grows slowly on any undamped wave whatever τ is, so Galerkin sets the bar.
     allowed = max(1, _growth(galerkin, states, dt, scheme)) + 1e-9
     for attempt in range(_ATTEMPTS):
         tau = rule * _LOWERING**attempt
-        rom = APG(rhs, basis, tau, tangent=tangent)
+        rom = APG.suited_to(rhs, basis, seen, tau=tau)
         if _growth(rom, states, dt, scheme) <= allowed and all(
             _stays_bounded(rom, run, dt, scheme) for run in spread(runs, _RUNS_TRIED)
         ):
@@ -72,12 +72,6 @@ def estimate_tau(
         f"APG is unstable with {type(scheme).__name__} at dt = {dt:g} for every tau from "
         f"{rule:.3g} down to {tau:.3g}. Take a smaller dt, an implicit scheme or another rank."
     )
-
-
-def choose_tangent(rhs: RightHandSide, run: Solution) -> Literal["exact", "finite-difference"]:
-    """APG's exact tangent, if the right-hand side has one."""
-    exact = has_tangent(lambda y: rhs(run.ts[0], y, run.args), index_leaves(run.ys, 0))
-    return "exact" if exact else "finite-difference"
 
 
 def _spectrum(rom: Galerkin | APG, run: Solution, index: int) -> np.ndarray:
@@ -89,7 +83,7 @@ def _growth(
     rom: Galerkin | APG, states: list[tuple[Solution, int]], dt: float, scheme: Any
 ) -> float:
     """The most that one explicit step multiplies a mode that should decay."""
-    if not isinstance(scheme, AbstractExplicitScheme):
+    if not declared(scheme).explicit:
         return 0.0
     values = np.concatenate([_spectrum(rom, run, index) for run, index in states])
     return amplification(scheme, dt * values[values.real < 0]).max(initial=0.0)

@@ -11,13 +11,14 @@ import optax
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.inputs import positive_integer
+from jaxrom.core.kinds import Kind
 from jaxrom.core.solution import Data, as_runs
 from jaxrom.core.trees import all_finite
 from jaxrom.core.warnings import ToleranceWarning, warn
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, choose_scheme
-from jaxrom.projection import APG
+from jaxrom.projection.model import is_reduced
 from jaxrom.projection.witness import Witness
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.tuning.forms import Encoding, encode
@@ -28,7 +29,7 @@ from jaxrom.tuning.search import guarded_optax, line_searched_lbfgs
 _RESCUES = [0.7, 0.5, 0.35, 0.25, 1.4, 2.0, 4.0, *(0.5**power for power in range(3, 25))]
 
 
-class TuneResult(eqx.Module):
+class TuneResult(Kind):
     """What `tune` found.
 
     Attributes:
@@ -39,7 +40,7 @@ class TuneResult(eqx.Module):
         gradients: How many gradients were taken, besides any in the optimiser's own line search.
     """
 
-    rom: APG
+    rom: Any
     losses: Float[np.ndarray, " steps"]
     validation_losses: Float[np.ndarray, " steps"] | None
     best: int
@@ -51,7 +52,7 @@ class TuneResult(eqx.Module):
 
 
 def tune(
-    rom: APG,
+    rom: Any,
     data: Data,
     *,
     dt: float,
@@ -83,7 +84,7 @@ def tune(
         patience: How many steps may pass with no gain on `validation`.
         progress: Show a progress bar.
     """
-    if not isinstance(rom, APG):
+    if not (is_reduced(rom) and rom.has_tau()):
         raise TypeError(
             f"tune fits APG's tau, and {type(rom).__name__} has none. Pass APG(rhs, basis, tau)."
         )

@@ -1,0 +1,152 @@
+"""What an evaluator is built from: `hyperreduce`'s arguments, and the steps that most share."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import scipy.linalg
+from jaxtyping import Float, Inexact
+
+from jaxrom.basis import Basis
+from jaxrom.basis.weights import to_host
+from jaxrom.core.solution import Solution
+from jaxrom.hyper import training
+from jaxrom.hyper.fitting import Fit, Pool, choose_rank
+from jaxrom.hyper.selection import Columns, Rows, grow, oversample
+from jaxrom.integrate.grid import read_step
+from jaxrom.integrate.solve import choose_scheme
+from jaxrom.projection import AbstractReducedModel
+from jaxrom.projection.witness import Witness
+from jaxrom.restriction import Restriction, restrict
+from jaxrom.restriction.restrict import ByHand
+
+_MEMORY = 2**27  # Training vectors hold about this many numbers at most: 1 GB.
+
+Transform = Callable[[np.ndarray], np.ndarray]
+# Given the size of a vector and what to make of it: `Request.rates`, for one.
+Source = Callable[[int, Transform], training.Training]
+
+
+@dataclasses.dataclass(frozen=True)
+class Request:
+    """`hyperreduce`'s arguments, checked. `rom` is the model on the whole mesh."""
+
+    rom: AbstractReducedModel
+    runs: list[Solution]
+    cells: Rows
+    rank: int | None
+    tol: float
+    selection: Callable[[Columns], Rows]
+    oversampling: float
+    rows: Rows | None
+    rate_basis: Basis | None
+    dt: Any
+    scheme: Any
+    by_hand: ByHand | None
+
+    @functools.cached_property
+    def witness(self) -> Witness:
+        """One snapshot, as `.t`, `.y` and `.args`, at which to trace and check."""
+        return Witness.of(self.runs)
+
+    @functools.cached_property
+    def modes(self) -> Inexact[np.ndarray, "k n"]:
+        """Vᵀ, on the flattened state."""
+        return _flat(self.rom.basis, self.rom.basis.modes)
+
+    @functools.cached_property
+    def duals(self) -> Inexact[np.ndarray, "k n"]:
+        """V⁺, on the flattened state."""
+        return _flat(self.rom.basis, self.rom.basis.dual_modes)
+
+    @functools.cached_property
+    def root_weights(self) -> Float[np.ndarray, " n"]:
+        """The square root of M's diagonal."""
+        basis = self.rom.basis
+        diagonal = np.ones(basis.layout.size)
+        for block, rows in zip(basis.blocks, basis.layout.block_rows(), strict=True):
+            if (weights := to_host(block.weights)) is not None:
+                diagonal[rows] = weights if weights.ndim == 1 else weights.diagonal().real
+        return np.sqrt(diagonal)
+
+    def restrict(self, rows: Rows) -> Restriction:
+        """The right-hand side on these rows."""
+        require_enough(len(rows), self.rom.space.rank)
+        seen = self.witness
+        return restrict(self.rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=self.by_hand)
+
+    def select(self, modes: Columns) -> Rows:
+        """Rows that tell these columns apart, oversampled and grown to whole cells."""
+        if self.rows is not None:
+            return self.rows
+        rows = grow(self.selection(modes), self.cells)
+        count = max(math.ceil(self.oversampling * modes.shape[1]), self.rom.basis.rank)
+        # Whole cells oversample by themselves, so rows are added no faster than cells need.
+        cell = len(self.cells) / (self.cells.max() + 1)
+        while (missing := min(count, len(modes)) - len(rows)) > 0:
+            rows = grow(oversample(modes, rows, len(rows) + math.ceil(missing / cell)), self.cells)
+        return rows
+
+    def fit(self, source: Source, scale: np.ndarray, tests: np.ndarray) -> Fit:
+        """U and its rows, for `scale` times the training vectors, of which `tests @ f` matters."""
+        most = len(scale) if self.rows is None else len(self.rows)
+        if self.rate_basis is not None:
+            given = _flat(self.rate_basis, self.rate_basis.modes)[: self.rank]
+            modes = scipy.linalg.orth((scale * given).T)
+        else:
+            pool = Pool(source(3 * len(scale), lambda vectors: scale * vectors))
+            modes = pool.modes(self.rank or choose_rank(pool, tests, self.select, self.tol, most))
+        if modes.shape[1] > most:
+            raise ValueError(
+                f"{most} rows cannot fit {modes.shape[1]} modes of the rates. Give more rows, or a "
+                "smaller rank."
+            )
+        return Fit(modes, self.select(modes))
+
+    def rates(self, size: int, transform: Transform) -> training.Training:
+        """Rates and their tangents at the projected snapshots."""
+        points = training.points(self.rom, self.runs, self._most(size))
+        return self._collect(training.rates, points, size, transform)
+
+    def residuals(
+        self, size: int, transform: Transform, function: Callable = training.residuals
+    ) -> training.Training:
+        """The residuals that a least-squares model meets on the whole mesh."""
+        if self.dt is None:
+            raise ValueError(
+                "This method learns from the residuals of an LSPG run, which depend on its step. "
+                "Pass dt=, and scheme= unless it is CrankNicolson()."
+            )
+        scheme: Any = choose_scheme(self.rom, self.scheme)
+        dt = float(read_step(self.dt))
+        visits = training.visits(self.rom, self.runs, self._most(size), dt, scheme)
+        return self._collect(function, visits, size, transform)
+
+    def _collect(
+        self, function: Callable, items: list[Any], size: int, transform: Transform
+    ) -> training.Training:
+        count = min(max(len(items), self._wanted), self._most(size))
+        return training.collect(function, self.rom, items, count, transform)
+
+    @property
+    def _wanted(self) -> int:
+        """Some training vectors for every mode."""
+        return max(6 * self.rom.basis.rank, self.rank or 0)
+
+    def _most(self, size: int) -> int:
+        return min(max(self._wanted, 500), max(_MEMORY // size, 40))
+
+
+def require_enough(rows: int, modes: int) -> None:
+    if rows < modes:
+        raise ValueError(
+            f"{rows} distinct rows cannot determine {modes} modes. Sample at least {modes}."
+        )
+
+
+def _flat(basis: Basis, states: Any) -> Inexact[np.ndarray, "k n"]:
+    flat = np.asarray(basis.layout.flatten(states))
+    return flat.astype(np.result_type(flat, float))

@@ -1,0 +1,117 @@
+"""What the driver and the schemes ask of a model, full or reduced."""
+
+import abc
+import dataclasses
+from typing import Any, Self, TypeAlias
+
+import equinox as eqx
+from jaxtyping import Array, ArrayLike, PyTree
+
+from jaxrom.core.rhs import evaluate
+from jaxrom.core.trees import count_entries
+from jaxrom.core.types import Args, RightHandSide, State, Time
+
+# Reverse mode keeps the values of this name, which are small, and costly to compute again.
+KEPT = "jaxrom_kept"
+# `dense_limit` where a rate costs little more than its unknowns: benchmarks/speed/solver_choice.py.
+DENSE_LIMIT = 64
+
+# What a model carries from step to step besides its unknowns, such as the active local basis.
+ModelState: TypeAlias = PyTree[Array]
+
+
+class AbstractModel(eqx.Module):
+    """A right-hand side that knows more of itself than a plain function does."""
+
+    @abc.abstractmethod
+    def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
+        """The rate ẏ."""
+
+    @property
+    @abc.abstractmethod
+    def entries(self) -> int:
+        """How many entries of the full state a rate reads."""
+
+    @property
+    def dense_limit(self) -> int:
+        """Up to how many unknowns a dense Jacobian is faster than a Krylov solver."""
+        return DENSE_LIMIT
+
+    @property
+    def least_squares(self) -> bool:
+        """Whether each step minimises a residual that has more rows than there are unknowns."""
+        return False
+
+    @property
+    def takes_tangents(self) -> bool:
+        """Whether a rate may hold derivatives, which the compiler should know."""
+        return True
+
+    @classmethod
+    def has_tau(cls) -> bool:
+        """Whether it declares a memory length, as a field `tau`, for `tune` and `sweep` to set."""
+        return any(field.name == "tau" for field in dataclasses.fields(cls))
+
+    def bind(self, args: Args) -> Self:
+        """The model for these `args` only, with all work on them alone done before the loop."""
+        return self
+
+    # The residual of an implicit scheme.
+
+    def lift(self, a: State) -> State:
+        """The state on the residual's rows."""
+        return a
+
+    def lift_and_rate(self, t: Time, a: State, args: Args) -> tuple[State, State]:
+        """The state and the right-hand side on the residual's rows."""
+        return a, evaluate(self, t, a, args)
+
+    def metric(self, residual: State) -> State:
+        """AᴴA r, where ‖A r‖ is what a least-squares step minimises."""
+        return residual
+
+    # The time loop may run in other unknowns than those that `solve` takes and returns.
+
+    def enter(self, y: State) -> tuple[State, ModelState]:
+        """The loop's unknowns, and the model's own state, at the start."""
+        return y, None
+
+    def during(self, state: ModelState) -> "AbstractModel":
+        """The model of the loop's unknowns."""
+        return self
+
+    def after_step(
+        self, history: tuple[State, ...], state: ModelState
+    ) -> tuple[tuple[State, ...], ModelState]:
+        """The model's next state, and the latest unknowns as that state reads them."""
+        return history, state
+
+    def leave(self, unknowns: State, state: ModelState) -> State:
+        """The way back from `enter`."""
+        return unknowns
+
+
+class FullModel(AbstractModel):
+    """A plain function, for states of this size."""
+
+    rhs: RightHandSide
+    size: int = eqx.field(static=True)
+
+    def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
+        return self.rhs(t, y, args)
+
+    @property
+    def entries(self) -> int:
+        return self.size
+
+    @property
+    def takes_tangents(self) -> bool:
+        return False
+
+
+def as_model(rhs: Any, y: State = None) -> AbstractModel:
+    if isinstance(rhs, AbstractModel):
+        return rhs
+    if not callable(rhs):
+        raise TypeError(f"rhs must be a function rhs(t, y, args) or a model, not {rhs!r:.60}.")
+    return FullModel(rhs, count_entries(y))

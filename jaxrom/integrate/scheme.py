@@ -1,0 +1,91 @@
+"""The seam of schemes: how time advances."""
+
+import abc
+import zlib
+from typing import Any, ClassVar, NamedTuple, TypeAlias
+
+from jaxtyping import Array, PyTree
+
+from jaxrom.core.kinds import Kind, name_of
+from jaxrom.core.types import Args, Count, Flag, State, Time
+from jaxrom.integrate.model import AbstractModel
+
+# What a scheme carries from step to step besides the latest states, such as a factored matrix.
+SchemeState: TypeAlias = PyTree[Array]
+
+
+class Step(NamedTuple):
+    """The step from `t` to `t + dt`.
+
+    Attributes:
+        number: Its number, from 0.
+        history: The latest states, newest first. Those from before the start repeat the first.
+        differentiable: False where no derivative can be asked for, which saves tracing its rule.
+        carried: What the last step, or else `start`, handed on.
+    """
+
+    number: Count
+    t: Time
+    dt: Time
+    history: tuple[State, ...]
+    differentiable: bool
+    carried: SchemeState = None
+
+
+class Convergence(NamedTuple):
+    """How the equations of an implicit step were solved."""
+
+    converged: Flag
+    stalled: Flag
+    iterations: Count
+
+
+class Stepped(NamedTuple):
+    """What a step found. Only a scheme that `iterates` has a `convergence`."""
+
+    y: State
+    convergence: Convergence | None = None
+    carried: SchemeState = None
+
+
+class AbstractScheme(Kind):
+    """A time scheme with a fixed step. It declares what it is, and writes `step`.
+
+    Attributes:
+        order: Its order of accuracy.
+        history_length: How many of the latest states a step reads.
+        explicit: Whether it has `advance(rate, t, y, dt)`, and so a stable step.
+        iterates: Whether a step reports its `Convergence`.
+        has_residual: Whether it has a `residual` that LSPG can minimise.
+        restartable: Whether a run can go on from its latest state alone, as from a checkpoint.
+    """
+
+    order: ClassVar[int]
+    history_length: ClassVar[int] = 1
+    explicit: ClassVar[bool] = False
+    iterates: ClassVar[bool] = False
+    has_residual: ClassVar[bool] = False
+    restartable: ClassVar[bool] = False
+
+    @abc.abstractmethod
+    def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped | tuple[Any, ...]:
+        """The state at the end of the step. `model(t, y, args)` is the rate."""
+
+    def start(self, model: AbstractModel, step: Step, args: Args) -> SchemeState:
+        """What the first step finds in `step.carried`, and the first on a space's next patch."""
+        return None
+
+    @property
+    def rates_per_step(self) -> int:
+        """What a step costs besides its iterations, by which `reduce` compares schemes."""
+        return self.order
+
+    @classmethod
+    def code(cls) -> int:
+        """The number that stands for this kind in a solution's `stats`, which hold only arrays."""
+        return zlib.crc32(name_of(cls).encode()) >> 1
+
+
+def declared(scheme: Any) -> AbstractScheme | type[AbstractScheme]:
+    """What a scheme declares. A diffrax solver declares nothing, and so has the defaults."""
+    return scheme if isinstance(scheme, AbstractScheme) else AbstractScheme

@@ -1,0 +1,54 @@
+"""A model whose clock is set forward, so that windows of a run can share one list of times."""
+
+from jaxtyping import ArrayLike
+
+from jaxrom.core.types import Args, State, Time
+from jaxrom.integrate.model import AbstractModel, ModelState
+
+
+class Shifted(AbstractModel):
+    """`model`, with time counted from `start`."""
+
+    model: AbstractModel
+    start: Time
+
+    def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
+        return self.model(self.start + t, y, args)
+
+    @property
+    def entries(self) -> int:
+        return self.model.entries
+
+    @property
+    def dense_limit(self) -> int:
+        return self.model.dense_limit
+
+    @property
+    def least_squares(self) -> bool:
+        return self.model.least_squares
+
+    def bind(self, args: Args) -> "Shifted":
+        return Shifted(self.model.bind(args), self.start)
+
+    def lift(self, a: State) -> State:
+        return self.model.lift(a)
+
+    def lift_and_rate(self, t: Time, a: State, args: Args) -> tuple[State, State]:
+        return self.model.lift_and_rate(self.start + t, a, args)
+
+    def metric(self, residual: State) -> State:
+        return self.model.metric(residual)
+
+    def enter(self, y: State) -> tuple[State, ModelState]:
+        return self.model.enter(y)
+
+    def during(self, state: ModelState) -> "Shifted":
+        return Shifted(self.model.during(state), self.start)
+
+    def after_step(
+        self, history: tuple[State, ...], state: ModelState
+    ) -> tuple[tuple[State, ...], ModelState]:
+        return self.model.after_step(history, state)
+
+    def leave(self, unknowns: State, state: ModelState) -> State:
+        return self.model.leave(unknowns, state)

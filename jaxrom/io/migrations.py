@@ -1,0 +1,23 @@
+"""Bringing what earlier releases wrote to the form that is written now."""
+
+from jaxrom.io.archive import Json
+
+_MATRICES = ("projector", "fit", "fine_modes", "weighting")
+# By method, and by the last of those matrices that is not null.
+_EVALUATORS = {
+    ("gappy", "projector"): "Gappy",
+    ("gappy", "fine_modes"): "GappyWithFineScales",
+    ("collocation", "weighting"): "Collocation",
+    ("gnat", "weighting"): "Gnat",
+    ("ecsw", "projector"): "Ecsw",
+    ("ecsw", "weighting"): "EcswOfResidual",
+}
+
+
+def with_evaluator_named(sample: Json) -> Json:
+    """Release 0.1 named no class for a sample, and listed all four matrices for every method."""
+    if "kind" in sample:
+        return sample
+    held = [name for name in _MATRICES if sample[name] is not None]
+    kept = {name: value for name, value in sample.items() if name in held or name not in _MATRICES}
+    return kept | {"kind": _EVALUATORS[sample["method"], held[-1]]}

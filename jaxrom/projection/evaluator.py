@@ -1,0 +1,74 @@
+"""The seam of evaluators: how a reduced model finds its rate cheaply."""
+
+import abc
+from typing import TYPE_CHECKING, Any, ClassVar, Self
+
+import numpy as np
+from jaxtyping import Int
+
+from jaxrom.core.kinds import Kind
+from jaxrom.core.trees import construct
+from jaxrom.core.types import Args, RightHandSide
+from jaxrom.projection.mesh import AbstractMesh, Service
+
+if TYPE_CHECKING:
+    from jaxrom.hyper.request import Request
+    from jaxrom.projection.model import AbstractReducedModel
+
+
+class AbstractEvaluator(AbstractMesh, Kind):
+    """What `hyperreduce` adds to a model, as `rom.sample`: a cheap stand-in for the whole mesh.
+
+    It defines `build`, `decode`, `rate`, and the operations of the services that it provides. Its
+    states and rates may be any pytrees. One that evaluates a few rows should extend `Sample`.
+
+    Attributes:
+        method: The name by which `hyperreduce(method=)` finds it. Kinds that provide different
+            services may share a name.
+        provides: Which projections it can serve.
+        evaluates_rows: Whether its rate is R itself on `rows`, as `analysis.test_basis` needs.
+    """
+
+    method: ClassVar[str]
+    provides: ClassVar[Service]
+    evaluates_rows: ClassVar[bool] = False
+
+    @classmethod
+    @abc.abstractmethod
+    def build(cls, request: "Request") -> Self:
+        """Fit an evaluator to a model and its data."""
+
+    @property
+    def rows(self) -> Int[np.ndarray, " rows"]:
+        """The sampled rows of the flattened state, if any are."""
+        return np.empty(0, np.int64)
+
+    @property
+    def stencil(self) -> Int[np.ndarray, " stencil"]:
+        """The entries of the state that those rows depend on."""
+        return np.empty(0, np.int64)
+
+    @property
+    def entries(self) -> int:
+        return self.stencil.size
+
+    def bind(self, args: Args) -> Self:
+        """The evaluator for these `args` only, with all work on them alone done before the loop."""
+        return self
+
+    def reading(self, rhs: RightHandSide) -> Self:
+        """The evaluator with the fields of this right-hand side, so that gradients reach them."""
+        return self
+
+    def require_fit(self, rom: "AbstractReducedModel") -> None:
+        """Refuse a model that it was not built for."""
+        if rom.needs not in self.provides:
+            raise ValueError(
+                f"This sample was not fitted for {type(rom).__name__}. Call hyperreduce on the new "
+                "model instead."
+            )
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any], rom: "AbstractReducedModel") -> Self:
+        """The way back from `saved`. `rom` has the right-hand side, the basis and the witness."""
+        return construct(cls, **saved)
