@@ -2,7 +2,7 @@ import re
 from pathlib import Path
 
 ORDER = """
-    core runtime tracing restriction basis spaces integrate projection hyper analysis tuning
+    core runtime tracing restriction basis folding spaces integrate projection hyper analysis tuning
     problems automatic io plot cli
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"

@@ -1,0 +1,143 @@
+"""The matrices of linear stretches: modes are pushed forwards, and tests pulled backwards."""
+
+import itertools
+from collections.abc import Iterator, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import scipy.sparse
+
+from jaxrom.basis.layout import cut
+from jaxrom.folding.cuts import Cuts
+from jaxrom.folding.expansion import Expansion
+from jaxrom.folding.frame import Frame, Rows
+from jaxrom.folding.maps import COORDINATES, ONE, Block
+from jaxrom.folding.parts import Factor, Kind, Sum
+from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
+from jaxrom.restriction.entries import Ids
+from jaxrom.tracing.graph import Node, Operation
+
+Matrices = dict[Block, np.ndarray]
+
+
+class Reading(NamedTuple):
+    """`size` numbers that are read off some values: Σ testsᵢ · sumᵢ. Tests are dense or sparse."""
+
+    sums: list[Sum]
+    tests: list[Any]
+    size: int
+
+    @classmethod
+    def of_rate(cls, expansion: Expansion, frame: Frame) -> "Reading":
+        sizes = list(map(real_size, expansion.traced.outputs))
+        return cls(expansion.outputs, cut(frame.tests, sizes), len(frame.tests))
+
+    @classmethod
+    def of_entries(cls, expansion: Expansion, nodes: list[Node], ids: list[Ids]) -> "Reading":
+        places = list(map(real_ids, nodes, ids))
+        edges = [0, *itertools.accumulate(map(len, places))]
+        tests = [
+            scipy.sparse.csr_array(
+                (np.ones(len(own)), (start + np.arange(len(own)), own)),
+                shape=(edges[-1], real_size(node)),
+            )
+            for node, own, start in zip(nodes, places, edges, strict=False)
+        ]
+        return cls([expansion.sums[node] for node in nodes], tests, edges[-1])
+
+    def parts(self, affine: bool) -> Iterator[tuple[Factor, Sum, Any]]:
+        """Each affine part, or each other part, with its factor and its tests."""
+        for total, tests in zip(self.sums, self.tests, strict=True):
+            for key, part in total.items():
+                if (key.kind == Kind.AFFINE) == affine:
+                    yield key.factor, {key: part}, tests
+
+
+def push_forward(state: list[Node], frame: Frame, readings: Sequence[Reading]) -> list[Matrices]:
+    """For each reading, the b and L of its affine parts, Σ θ (b + L z)."""
+    found: list[Matrices] = [{} for _ in readings]
+    parts = [
+        (matrices, factor, _node_of(part), tests)
+        for matrices, reading in zip(found, readings, strict=True)
+        for factor, part, tests in reading.parts(affine=True)
+    ]
+
+    def with_tangents(run: Any, y: Vector, direction: Vector) -> Any:
+        def values(y: Vector) -> list[Vector]:
+            return [to_real([value]) for value in run(*from_real(y, state))]
+
+        return jax.jvp(values, (y,), (direction,))
+
+    push = compile_graph(state, [node for _, _, node, _ in parts], with_tangents)
+    columns = []
+    for direction in frame.directions:
+        values, tangents = jax.device_get(push(frame.origin, direction))
+        columns.append([tests @ x for (*_, tests), x in zip(parts, tangents, strict=True)])
+    for number, (matrices, factor, _, tests) in enumerate(parts):
+        accumulate(matrices, Block(factor, ONE), (tests @ values[number])[:, None])
+        linear = np.stack([column[number] for column in columns], axis=1)
+        accumulate(matrices, Block(factor, COORDINATES), linear)
+    return found
+
+
+def pull_back(cuts: Cuts, reading: Reading) -> dict[tuple[Factor, Node], Rows]:
+    """The Λ of the other parts, Σ θ Λ g, for each factor θ and each whole term g."""
+    parts = list(reading.parts(affine=False)) if reading.size else []
+    found: dict[tuple[Factor, Node], Rows] = {}
+    for factor in dict.fromkeys(factor for factor, _, _ in parts):
+        sums = [part for own, part, _ in parts if own == factor]
+        tests = [tests for own, _, tests in parts if own == factor]
+        terms = cuts.terms_of(sums)
+        matrices = transposed(terms, list(map(_node_of, sums)))(tests, None)
+        pieces = cut(matrices, list(map(real_size, terms)))
+        found |= {(factor, term): piece for term, piece in zip(terms, pieces, strict=True)}
+    return found
+
+
+def transposed(inputs: list[Node], outputs: list[Node]) -> Any:
+    """A function that gives Σ testsᵢ · ∂outputᵢ/∂inputs, at given inputs or for None at zero."""
+
+    def gradient(run: Any, x: Vector, weights: list[Vector]) -> Vector:
+        def total(x: Vector) -> Any:
+            pairs = zip(weights, run(*from_real(x, inputs)), strict=True)
+            return sum(jnp.sum(weight * to_real([value])) for weight, value in pairs)
+
+        return jax.grad(total)(x)
+
+    pull = compile_graph(inputs, outputs, gradient, _without_poles)
+
+    def rows(tests: list[Any], x: np.ndarray | None) -> Rows:
+        at = jax.device_put(np.zeros(sum(map(real_size, inputs))) if x is None else x)
+        count = tests[0].shape[0]
+        return np.stack([pull(at, [_row(own, i) for own in tests]) for i in range(count)])
+
+    return rows
+
+
+def accumulate(matrices: Matrices, block: Block, matrix: np.ndarray) -> None:
+    matrices[block] = matrices[block] + matrix if block in matrices else matrix
+
+
+def _node_of(part: Sum) -> Node:
+    (only,) = part.values()
+    return only.node
+
+
+def _row(tests: Any, number: int) -> np.ndarray:
+    return tests[[number]].toarray()[0] if scipy.sparse.issparse(tests) else tests[number]
+
+
+def _without_poles(op: Operation, operands: list[Any]) -> list[Any]:
+    """`where(k > 0, x / k, 0)` is finite, but its transpose is 0 / 0. Such entries are dropped."""
+    if op.name == "div" and op.inputs[1].is_constant:
+        pole = operands[1] == 0
+        (quotient,) = op.apply(operands[0], jnp.where(pole, 1, operands[1]))
+        return [jnp.where(pole, 0, quotient)]
+    if op.name == "mul":
+        operands = [
+            jnp.where(jnp.isfinite(value), value, 0) if node.is_constant else value
+            for node, value in zip(op.inputs, operands, strict=True)
+        ]
+    return op.apply(*operands)

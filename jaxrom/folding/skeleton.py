@@ -1,0 +1,130 @@
+"""All of a fold but its matrices. It is derived from the function, and so is never saved."""
+
+import dataclasses
+import functools
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, ArrayLike
+
+from jaxrom.folding.cuts import Cuts
+from jaxrom.folding.expansion import Expansion
+from jaxrom.folding.extremes import narrow
+from jaxrom.folding.kernel import Kernel
+from jaxrom.folding.maps import Scalars, Source, Sources
+from jaxrom.folding.operations import EXTREMES
+from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
+from jaxrom.folding.traced import Traced
+from jaxrom.restriction.entries import Ids, everything, layout
+from jaxrom.restriction.program import Slots
+from jaxrom.tracing.graph import Level, Node
+
+
+@dataclasses.dataclass(frozen=True)
+class Recipe:
+    """The choices that make the same terms again from the same function.
+
+    Attributes:
+        attained: For each global maximum or minimum, the entries over which it is taken.
+        fold_iterations: See `Expansion`.
+        between_terms: See `Cuts`.
+    """
+
+    attained: list[Ids] = dataclasses.field(default_factory=list)
+    fold_iterations: bool = True
+    between_terms: bool = True
+
+
+class Skeleton:
+    """The terms of a function, and the code for its scalars, its fields and its sampled terms.
+
+    Attributes:
+        fields: The terms that depend on `args` alone. They are worked out whole, before the loop.
+        scalars: The numbers of those scalars of the expansion that the maps may read.
+        kernels: The code of each term that `sample` has been called for.
+    """
+
+    def __init__(self, traced: Traced, recipe: Recipe) -> None:
+        self.traced, self.recipe = traced, recipe
+        self.expansion = Expansion(narrow(traced, recipe.attained), recipe.fold_iterations)
+        self.cuts = Cuts(self.expansion, recipe.between_terms)
+        self.fields = [term for term in self.cuts.terms if term.level == Level.PARAMETER]
+        self.kernels: dict[Node, Kernel] = {}
+
+        operands = [node for nodes in self.cuts.operands.values() for node in nodes]
+        sums = self.expansion.outputs + [self.expansion.sums[node] for node in operands]
+        self.scalars = sorted({number for total in sums for key in total for number in key.factor})
+        scalars = {number: self.expansion.scalars[number] for number in self.scalars}
+        self._early = {i: node for i, node in scalars.items() if node.level == Level.PARAMETER}
+        self._late = {i: node for i, node in scalars.items() if node.level == Level.TIME}
+        self._before_loop = self._whole([*self._early.values(), *self.fields])
+        self.in_time = self._whole(list(self._late.values()))
+
+    def _whole(self, nodes: list[Node]) -> Kernel:
+        return Kernel(self.traced, nodes, [everything(node.shape) for node in nodes])
+
+    def source(self, term: Node) -> Source:
+        return "term", self.cuts.terms.index(term)
+
+    def sample(self, term: Node, entries: Ids) -> Kernel:
+        wanted = layout(np.unique(entries), term.shape)
+        self.kernels[term] = Kernel(self.traced, [term], [wanted], self.cuts.operands[term])
+        return self.kernels[term]
+
+    @property
+    def sampled(self) -> list[Node]:
+        """The terms that have kernels, each after any that it needs."""
+        return [term for term in self.cuts.terms if term in self.kernels]
+
+    def places(self, term: Node) -> Ids:
+        """Where the sampled entries stand in the term's real vector, in the kernel's order."""
+        return real_ids(term, self.kernels[term].wanted[0])
+
+    def known(self, parameters: list[Array]) -> tuple[Scalars, Sources]:
+        """The scalars and the fields that depend on `args` alone."""
+        values = self._before_loop(0.0, self._before_loop.prepare(parameters))
+        scalars = {i: value.reshape(()) for i, value in zip(self._early, values, strict=False)}
+        fields = zip(self.fields, values[len(scalars) :], strict=True)
+        return scalars, {self.source(term): to_real([value]) for term, value in fields}
+
+    def scalars_at(self, t: ArrayLike, prepared: Slots) -> Scalars:
+        """The scalars that depend on t."""
+        pairs = zip(self._late, self.in_time(t, prepared), strict=True)
+        return {number: value.reshape(()) for number, value in pairs}
+
+    @property
+    def whole_operations(self) -> tuple[str, ...]:
+        """The operations that are evaluated whole in the loop, each with its source line."""
+        kernels = [self.in_time, *self.kernels.values()]
+        names = dict.fromkeys(name for kernel in kernels for name in kernel.program.whole)
+        # A maximum over many attained entries looks global to the planner, but is not.
+        narrowed = tuple(EXTREMES) if self.recipe.attained else ()
+        return tuple(name for name in names if not name.startswith(narrowed))
+
+    @functools.cached_property
+    def rows(self) -> Ids:
+        """For each sampled entry of the rate's own terms, the row that it moves most."""
+        outputs = self.expansion.outputs
+        terms = self.cuts.terms_of(outputs)
+        starts = np.cumsum([0, *map(real_size, terms)])
+        places = [
+            start + self.places(term)
+            for term, start in zip(terms, starts, strict=False)
+            if term in self.kernels
+        ]
+        if sum(map(len, places)) >= self.traced.state_size:
+            return np.arange(self.traced.state_size)
+        parts = [[part.node for key, part in total.items() if key.kind] for total in outputs]
+
+        def most_moved(run: Any, place: Array) -> Array:
+            unit: Vector = jnp.zeros(starts[-1]).at[place].set(1)
+            moves = iter(run(*from_real(unit, terms)))
+            leaves = [
+                sum((abs(next(moves)) for _ in nodes), jnp.zeros(leaf.shape)).ravel()
+                for nodes, leaf in zip(parts, self.traced.outputs, strict=True)
+            ]
+            return jnp.nanargmax(jnp.concatenate(leaves))
+
+        find = compile_graph(terms, [node for nodes in parts for node in nodes], most_moved)
+        return np.unique(np.array([find(place) for own in places for place in own], np.int64))

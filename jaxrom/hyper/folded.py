@@ -1,0 +1,93 @@
+"""method="folded": the linear terms are exact, and only the non-linear terms are sampled."""
+
+import math
+from typing import ClassVar, Self
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxrom.core.types import Coordinates
+from jaxrom.folding.frame import Rows
+from jaxrom.folding.sampled import Effort, fold_by_sampling
+from jaxrom.folding.subgraph import Vector
+from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
+from jaxrom.hyper.frames import Frames
+from jaxrom.hyper.request import Request
+from jaxrom.projection import Service
+
+# The fine scales make only a correction, and so need be less exact than the rate by this factor.
+_FINE_LAXITY = 10
+
+
+class Folded(AbstractProjectingFold):
+    """V⁺R = Σ θᵢ (bᵢ + Lᵢ a) + Σ θⱼ Wⱼ gⱼ, where gⱼ is a few entries of a non-linear term."""
+
+    method: ClassVar[str] = "folded"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        if request.rate_basis is not None:
+            raise ValueError(
+                'For Galerkin, "folded" fits the non-linear terms, not the rate. Drop rate_basis.'
+            )
+        effort, frames = _effort(request), Frames(request)
+        fold = fold_by_sampling(frames.traced, frames.galerkin, frames.points, effort)
+        return cls.of(request, fold, frames.points)
+
+
+class FoldedFineScales(AbstractProjectingFold):
+    """For APG, the basis is extended by a few modes of Π′R. A state has no part in those."""
+
+    method: ClassVar[str] = "folded"
+    provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        effort, frames = _effort(request), Frames(request)
+        frame = frames.with_fine_scales(*_fine_scales(request, frames, effort))
+        added = len(frame.directions) - len(frames.galerkin.directions)
+        points = [point._replace(z=np.pad(point.z, (0, added))) for point in frames.points]
+        return cls.of(request, fold_by_sampling(frames.traced, frame, points, effort), points)
+
+    def decode(self, a: Coordinates) -> Vector:
+        coarse = super().decode(a)
+        return jnp.pad(coarse, (0, len(self.origin.probe.z) - len(coarse)))
+
+    def fine_scales(self, rate: Vector, projected: Coordinates) -> Vector:
+        return rate.at[: len(super().decode(projected))].set(0)
+
+
+class FoldedResidual(AbstractResidualFold):
+    """For LSPG, the residual is taken in the basis and a few modes of Π′R."""
+
+    method: ClassVar[str] = "folded"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        effort, frames = _effort(request), Frames(request)
+        frame = frames.least_squares(*_fine_scales(request, frames, effort))
+        fold = fold_by_sampling(frames.traced, frame, frames.points, effort)
+        return cls.in_frame(request, fold, frames, frame)
+
+
+def _effort(request: Request) -> Effort:
+    every = request.rows is not None and len(request.rows) == request.rom.basis.layout.size
+    if request.by_hand is not None or (request.rows is not None and not every):
+        raise ValueError(
+            '"folded" samples entries of the non-linear terms, which are not rows of the state. '
+            'Drop by_hand and rows, or give every row, or use method="gappy".'
+        )
+    count = None if request.rank is None else math.ceil(request.oversampling * request.rank)
+    return Effort(request.tol, count, every)
+
+
+def _fine_scales(
+    request: Request, frames: Frames, effort: Effort
+) -> tuple[Rows, float, int | None]:
+    """Vectors that span the rates, the share of them that may be left out, and the most modes."""
+    if (given := request.rate_basis) is not None:
+        modes = np.asarray(given.layout.flatten(given.modes))[: request.rank]
+        return frames.spanning(modes), 0.0, None
+    if effort.every:
+        return np.eye(len(frames.galerkin.origin)), 0.0, None
+    return frames.rates, 0.0 if request.rank else min(_FINE_LAXITY * request.tol, 0.5), request.rank

@@ -1,0 +1,83 @@
+"""method="tensor": a polynomial right-hand side, exactly and with no sampling."""
+
+from typing import ClassVar, NamedTuple, Self
+
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import ArrayLike
+
+from jaxrom.core.types import Args, Coordinates
+from jaxrom.folding.subgraph import Vector
+from jaxrom.folding.tensors import Tensors
+from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
+from jaxrom.hyper.frames import Frames
+from jaxrom.hyper.request import Request
+from jaxrom.projection import Service
+
+
+class Tensor(AbstractProjectingFold):
+    """V⁺R = Σ θᵢ (bᵢ + Lᵢ a + Qᵢ(a, a) + …), with one coefficient for each monomial."""
+
+    method: ClassVar[str] = "tensor"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        frames, tensors = _tensors(request)
+        return cls.of(request, tensors.fold(frames.galerkin.tests), frames.points)
+
+
+class _WithMemory(NamedTuple):
+    """A state or a rate, beside the fine scales of R, which are known by their effect V⁺ J Π′R."""
+
+    coarse: Vector
+    memory: Vector
+
+
+class TensorFineScales(AbstractProjectingFold):
+    """For APG, the memory term is one more polynomial: cubic, if R is quadratic."""
+
+    method: ClassVar[str] = "tensor"
+    provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        frames, tensors = _tensors(request)
+        return cls.of(request, tensors.fold(frames.galerkin.tests, with_memory=True), frames.points)
+
+    def decode(self, a: Coordinates) -> _WithMemory:
+        z = super().decode(a)
+        return _WithMemory(z, jnp.zeros_like(z))
+
+    def rate(self, t: ArrayLike, state: _WithMemory, args: Args) -> _WithMemory:
+        fold = self.for_args(args)
+        return _WithMemory(fold(t, state.coarse) + state.memory, fold.memory_at(t, state.coarse))
+
+    def project(self, rate: _WithMemory) -> Coordinates:
+        return self.as_coordinates(rate.coarse)
+
+    def fine_scales(self, rate: _WithMemory, projected: Coordinates) -> _WithMemory:
+        return _WithMemory(jnp.zeros_like(rate.coarse), rate.memory)
+
+
+class TensorResidual(AbstractResidualFold):
+    """For LSPG, the residual is taken in the span of the basis and of all R's coefficients."""
+
+    method: ClassVar[str] = "tensor"
+
+    @classmethod
+    def build(cls, request: Request) -> Self:
+        frames, tensors = _tensors(request)
+        rates = tensors.span()
+        # The coefficients of unlike factors and degrees have unlike units.
+        sizes = np.linalg.norm(rates, axis=1, keepdims=True)
+        frame = frames.least_squares(rates / np.where(sizes > 0, sizes, 1), tol=0.0)
+        return cls.in_frame(request, tensors.fold(frame.tests), frames, frame)
+
+
+def _tensors(request: Request) -> tuple[Frames, Tensors]:
+    if any(
+        x is not None for x in (request.rank, request.rows, request.rate_basis, request.by_hand)
+    ):
+        raise ValueError("A tensor samples nothing. Drop rank, rows, rate_basis and by_hand.")
+    frames = Frames(request)
+    return frames, Tensors(frames.traced, frames.galerkin, frames.points)
