@@ -8,7 +8,8 @@ import numpy as np
 import jaxrom
 from benchmarks.speed import cylinder_baseline
 from benchmarks.timing import Target, parse_arguments, print_targets, race
-from jaxrom.runtime.compile import Workload, tuned_jit
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 
 
 def _in_a_loop(rhs: Callable, y: jax.Array, reynolds: jax.Array, count: int) -> jax.Array:

@@ -8,7 +8,8 @@ import numpy as np
 import jaxrom
 from benchmarks.studies import sod_setup as sod
 from benchmarks.timing import Target, parse_arguments, print_targets, race
-from jaxrom.runtime.compile import Workload, tuned_jit
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 from jaxrom.tuning.objective import misfit, with_tau
 
 TS = np.linspace(0, 1, 201)

@@ -13,7 +13,8 @@ import jaxrom
 from benchmarks.timing import Target, in_own_process, parse_arguments, print_targets, race
 from jaxrom.core.trees import index_leaves
 from jaxrom.problems import shock_tube
-from jaxrom.runtime.compile import Workload, tuned_jit
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 
 REPEATS = 20_000
 

@@ -22,13 +22,13 @@ from jaxrom.analysis.projectors import (
     require_reduced,
 )
 from jaxrom.basis.layout import Split
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution, as_runs, spread
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import index_leaves, subtract
 from jaxrom.integrate.solve import Scheme
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.rhs import evaluate
 
 # κ and ‖ℙ‖ each cost an eigenvalue problem, so they are found at no more states than this.
 _STATES = 12

@@ -10,14 +10,14 @@ from jaxtyping import Array, ArrayLike, Complex, Float, PyTree
 
 from jaxrom.analysis.projectors import require_finite_at
 from jaxrom.core.inputs import as_args, as_state, positive_integer
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.tangents import dense_jacobian, linearize
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.model import as_model
-from jaxrom.integrate.scheme import declared
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.rhs import evaluate
 
 # Above this many unknowns, only the eigenvalues of largest modulus are found, matrix-free.
 _DENSE_LIMIT = 400
@@ -108,7 +108,7 @@ def stable_step(
 
 
 def explicit_scheme(scheme: Any) -> AbstractExplicitScheme:
-    if scheme is not None and not declared(scheme).explicit:
+    if scheme is not None and not as_scheme(scheme).explicit:
         raise TypeError(
             f"Stability limits are for explicit schemes, such as Euler(), SSPRK3() and RK4(), not "
             f"{scheme!r:.60}."

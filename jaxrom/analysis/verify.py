@@ -10,12 +10,12 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom.core.inputs import as_args
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.integrate.solve import read_initial_state
 from jaxrom.restriction.restrict import checked_restriction, roughen
+from jaxrom.runtime.rhs import evaluate
 
 _ROWS_TRIED = 8
 

@@ -17,7 +17,6 @@ from jaxrom.automatic.result import Cause, Reduction
 from jaxrom.automatic.trials import Bench, Trial
 from jaxrom.basis import Basis, pod
 from jaxrom.core.inputs import positive_integer
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Data, Solution, as_runs
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
@@ -29,6 +28,7 @@ from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.solve import Scheme, solve
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 from jaxrom.projection.witness import Witness
+from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.timing import timed
 from jaxrom.tuning.rules import estimate_tau
 

@@ -13,7 +13,8 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.integrate import BDF2, RK4, solve
 from jaxrom.integrate.scheme import AbstractScheme
-from jaxrom.runtime.compile import Workload, tuned_jit
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 from jaxrom.tuning.objective import with_tau
 
 _FEWEST_STEPS, _MOST_STEPS = 8, 2**15

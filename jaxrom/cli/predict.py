@@ -14,7 +14,7 @@ from jaxrom.cli.figures import along
 from jaxrom.core.solution import Solution
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.integrate import solve
-from jaxrom.integrate.scheme import declared
+from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.io.loading import load
 from jaxrom.problems.problem import Problem
 from jaxrom.projection.model import AbstractReducedModel
@@ -33,7 +33,7 @@ def predict(options: argparse.Namespace) -> int:
     dt, scheme = case.dt or problem.dt, problem.scheme
     if isinstance(saved, Reduction):
         dt, scheme = saved.dt, saved.scheme
-    elif rom.least_squares and not declared(scheme).has_residual:
+    elif rom.least_squares and scheme is not None and not as_scheme(scheme).has_residual:
         scheme = None
     dt, scheme = options.dt or dt, SCHEMES.get(options.scheme, scheme)
     args, basis = _read_args(options.args, problem), rom.basis

@@ -61,7 +61,7 @@ def print_table(summary: Summary) -> None:
             f"{outcome.timing.run:.3g}",
             f"{outcome.timing.compile:.1f}",
         )
-    console = Console(highlight=False, markup=False)
+    console = Console(highlight=False, markup=False, emoji=False)
     console.print(table)
     if any(each.row.method == "lspg" and summary.published(each) for each in summary.outcomes):
         console.print("Converged LSPG solves differ from the paper's; the cause is not known.")

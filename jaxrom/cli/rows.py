@@ -15,8 +15,8 @@ from jaxrom.core.solution import Solution, spread
 from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.hyperreduce import hyperreduce, methods_for
 from jaxrom.integrate import ImplicitEuler, solve
+from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.failure import explain
-from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import Service
@@ -85,7 +85,7 @@ def _has_tau(method: str) -> bool:
 
 
 def _can_use(method: str, scheme: Any) -> bool:
-    return Service.RESIDUAL not in METHODS[method].needs or declared(scheme).has_residual
+    return Service.RESIDUAL not in METHODS[method].needs or as_scheme(scheme).has_residual
 
 
 def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:

@@ -34,7 +34,7 @@ def spectrum(options: argparse.Namespace) -> int:
         cells = f"{values[rank - 1] / values[0]:.3e}", f"{tails[rank] / tails[0]:.3e}"
         table.add_row(f"{rank}{' (kept)' * int(rank == basis.rank)}", *cells)
     print(f"{len(snapshots)} snapshots: {basis!r}")
-    Console(highlight=False).print(table)
+    Console(highlight=False, markup=False, emoji=False).print(table)
 
     folder = options.out or Path("results") / "pod"
     save(folder / "basis.npz", basis)

@@ -6,6 +6,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
+from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact, PyTree
 
 from jaxrom.core.types import Args
@@ -54,6 +56,9 @@ def as_args(args: Args) -> Any:
     """Make floats traced, so that a new value does not recompile. Python integers stay static."""
 
     def convert(leaf: Any) -> Any:
+        if scipy.sparse.issparse(leaf):
+            warn_if_narrowed(leaf.dtype, "args")
+            return BCOO.from_scipy_sparse(leaf)
         is_float = isinstance(leaf, float | complex) or (
             isinstance(leaf, np.ndarray | np.generic | jax.Array)
             and jnp.issubdtype(leaf.dtype, jnp.inexact)

@@ -26,6 +26,7 @@ class Status(enum.IntEnum):
     BLOW_UP = 1
     NOT_CONVERGED = 2
     TOO_MANY_STEPS = 3
+    BAD_TIMES = 4
 
 
 class Solution(Kind):
@@ -37,8 +38,8 @@ class Solution(Kind):
             After a failure, the times that were not reached hold NaN.
         args: The parameters passed to the right-hand side.
         status: A `Status` code.
-        stats: What the solve did: `steps`, `t_reached`, for jaxrom's schemes their `order`,
-            and for its implicit ones `iterations` and `stalled_steps`.
+        stats: What the solve did: `steps`, `t_reached`, with a fixed step the `order` and a code
+            for the `scheme`, and for jaxrom's implicit schemes `iterations` and `stalled_steps`.
     """
 
     ts: Float[Array, " times"]

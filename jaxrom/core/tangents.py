@@ -51,7 +51,11 @@ class _Difference(NamedTuple):
     value: Vector
 
     def __call__(self, v: Vector, /) -> Vector:
-        distance = jnp.sqrt(jnp.finfo(v.dtype).eps) * (1 + jnp.linalg.norm(self.x))
+        # The step is a fixed part of the entries that it moves, whatever their unit.
+        eps, typical = jnp.finfo(v.dtype).eps, jnp.sqrt(jnp.mean(self.x**2))
+        sizes = jnp.where(typical > 0, jnp.maximum(abs(self.x), eps ** (1 / 3) * typical), 1)
         length = jnp.linalg.norm(v)
-        epsilon = distance / jnp.where(length > 0, length, 1)
+        direction = v / jnp.where(length > 0, length, 1)
+        distance = jnp.sqrt(eps) * jnp.sum(sizes * abs(direction))
+        epsilon = jnp.where(length > 0, distance / length, 1)
         return (self.function(self.x + epsilon * v) - self.value) / epsilon

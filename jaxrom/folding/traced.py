@@ -13,11 +13,11 @@ from jax.custom_derivatives import SymbolicZero
 from jaxtyping import Array, Float
 
 from jaxrom.core.inputs import is_traced
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.types import Args, RightHandSide, State
 from jaxrom.folding.operations import MOST_SCALARS
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
+from jaxrom.runtime.rhs import evaluate
 from jaxrom.tracing.graph import Level, Node
 from jaxrom.tracing.signature import Signature
 from jaxrom.tracing.trace import trace

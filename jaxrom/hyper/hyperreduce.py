@@ -94,7 +94,7 @@ def hyperreduce(
         scheme=scheme,
         by_hand=by_hand,
     )
-    return rom.with_sample(evaluator.build(request)).seen(request.witness)
+    return rom.with_sample(evaluator.build(request)).seen(request.witness.building_from(rom.rhs))
 
 
 def methods_for(projection: type[AbstractReducedModel]) -> list[str]:

@@ -16,6 +16,7 @@ from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import Sample
 from jaxrom.projection.witness import Witness
 from jaxrom.restriction.restrict import checked_restriction
+from jaxrom.runtime.stale import watched
 
 
 class RestrictedOutput(eqx.Module):
@@ -72,5 +73,5 @@ class _AsRate(eqx.Module):
 
     def __call__(self, t: ArrayLike, y: PyTree, args: Args) -> PyTree:
         flat, unravel = ravel_pytree(y)
-        value = jnp.ravel(self.output(t, y, args)).astype(flat.dtype)
+        value = jnp.ravel(watched(self.output, t, y, args)).astype(flat.dtype)
         return unravel(jnp.pad(value, (0, flat.size - value.size)))

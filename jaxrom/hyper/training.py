@@ -12,7 +12,6 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import linearize
 from jaxrom.core.trees import as_real_vector, index_leaves
@@ -23,6 +22,8 @@ from jaxrom.integrate.solve import solve
 from jaxrom.projection import Service
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import watched
 
 # The kinds of vector, along the first axis of what is collected. A third kind is optional, and is
 # in the units of the first.
@@ -139,7 +140,7 @@ def _memory_length(rom: Any, point: Snapshot, direction: Array, tangent: Array) 
         growth = jnp.linalg.norm(tangent) / jnp.linalg.norm(direction)
         return jnp.where(growth > 0, 0.2 / growth, 0)
     t, z, args = point
-    tau = jnp.abs(rom.tau(t, rom.enter(z)[0], args) if callable(rom.tau) else rom.tau)
+    tau = jnp.abs(watched(rom.tau, t, rom.enter(z)[0], args) if callable(rom.tau) else rom.tau)
     return jnp.mean(jnp.diag(tau) if tau.ndim == 2 else tau)
 
 

@@ -1,21 +1,23 @@
 """The safeguarded iteration that Newton and Gauss–Newton share.
 
-optimistix has no line search for roots and no inexact inner solves, and both are needed here: APG
-on an upwind flux is discontinuous, and solving each linear system in full costs several times more.
+optimistix has no line search for roots, which APG on an upwind flux needs, as it is discontinuous.
+With lineax inside, its steps also take 1.7 to 4.8 times as long, as measured by
+benchmarks/speed/solver_libraries.py.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeVar
+from typing import NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Float, Int
+from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom.core.tangents import Vector
 from jaxrom.core.types import Flag
 
 Residual = Float[Array, " rows"]
 Scalar = Float[Array, ""]
+Attended: TypeAlias = Bool[Array, " n"] | None  # None for all.
 Value = TypeVar("Value")
 
 
@@ -25,7 +27,9 @@ class Equations(NamedTuple):
     residual: Callable[[Vector], Residual]
     metric: Callable[[Residual], Residual]
     precondition: Callable[[Vector, Vector], Vector]
-    known: Residual  # The residual's constant term, which sets the size of its round-off.
+    # For each unknown, the size of the values that share its unit. None if all share one.
+    typical_sizes: Callable[[Vector], Vector | None]
+    known: Residual  # The state on the residual's rows, which sets the size of its round-off.
     start: Vector  # The state before the step.
     guess: Vector
 
@@ -41,13 +45,34 @@ class LocalModel(NamedTuple):
 
     merit: Scalar
     noise: Scalar  # Changes in the merit below this are round-off.
-    # Given the tolerance: a step, and whether its linear system was solved.
-    propose: Callable[[Scalar], tuple[Vector, Flag]]
+    imbalance: Vector  # What is left of each unknown's equation, in that unknown's unit.
+    # A step, and whether its linear system was solved.
+    propose: Callable[["Tolerance"], tuple[Vector, Flag]]
+
+
+# A method, given a point and which unknowns to attend to.
+Method = Callable[[Vector, Attended], LocalModel]
+
+
+class Tolerance(NamedTuple):
+    # Relative to the step's own change, so that the total error does not grow as Δt shrinks.
+    wanted: Scalar
+    round_off: Scalar
+
+    @classmethod
+    def at(cls, x: Vector, start: Vector, rtol: float, attended: Attended) -> "Tolerance":
+        round_off = 4 * jnp.finfo(x.dtype).eps * norm(x, attended)
+        return cls(rtol * norm(x - start, attended), round_off)
+
+    @property
+    def total(self) -> Scalar:
+        return self.wanted + self.round_off
 
 
 class Iterate(NamedTuple):
     x: Vector
     merit: Scalar
+    imbalance: Vector
     step: Vector
     length: Scalar  # The fraction of the step to try next.
     solved: Flag
@@ -56,43 +81,53 @@ class Iterate(NamedTuple):
     stalled: Flag  # It finished because the merit would fall no further.
 
 
-def tolerance(equations: Equations, rtol: float, x: Vector) -> Scalar:
-    """Relative to the step's own change, so that the total error does not grow as Δt shrinks."""
-    round_off = 4 * jnp.finfo(x.dtype).eps * jnp.linalg.norm(x)
-    return rtol * jnp.linalg.norm(x - equations.start) + round_off
+def only(attended: Attended, vector: Vector) -> Vector:
+    return vector if attended is None else jnp.where(attended, vector, 0)
+
+
+def norm(vector: Vector, attended: Attended = None) -> Scalar:
+    return jnp.linalg.norm(only(attended, vector))
 
 
 def descend(
-    local_model: Callable[[Vector], LocalModel], equations: Equations, settings: Settings
+    method: Method,
+    equations: Equations,
+    settings: Settings,
+    span: tuple[Vector, Vector],
+    attended: Attended,
 ) -> Iterate:
     """Take proposed steps, halving any that does not lower the merit, until they are negligible.
 
-    The line search is part of the main loop, so the model is compiled once.
+    `span` is a safe point and a guess. The line search is part of the main loop, so the model is
+    compiled once.
     """
 
     def iterate(last: Iterate) -> Iterate:
         trial = last.x + last.length * last.step
-        model = local_model(trial)
+        model = method(trial, attended)
         accept = jnp.isfinite(model.merit) & (model.merit <= last.merit + model.noise)
         x = jnp.where(accept, trial, last.x)
-        limit = tolerance(equations, settings.rtol, x)
+        limit = Tolerance.at(x, equations.start, settings.rtol, attended)
         step, solved = run_if(accept, lambda: model.propose(limit), (last.step, last.solved))
         length = jnp.where(accept, 1, last.length / 2)
         merit = jnp.where(accept, model.merit, last.merit)
-        size = jnp.linalg.norm(step)
-        negligible = ~(length * size > limit)
+        imbalance = jnp.where(accept, model.imbalance, last.imbalance)
+        size = norm(step, attended)
+        negligible = ~(length * size > limit.total)
         # Where round-off hides the merit's change, only shrinking steps show progress. Without
         # them the iterates are hopping across a kink.
         hopping = accept & (merit >= last.merit - model.noise)
-        hopping &= size > 0.9 * jnp.linalg.norm(last.step)
+        hopping &= size > 0.9 * norm(last.step, attended)
         finished = negligible | hopping
         stalled = jnp.where(negligible, ~accept, hopping)
-        return Iterate(x, merit, step, length, solved, last.iterations + 1, finished, stalled)
+        count = last.iterations + 1
+        return Iterate(x, merit, imbalance, step, length, solved, count, finished, stalled)
 
     # The guess is tried as a step, so one that leaves the model's domain is shortened too.
-    start, no = equations.start, jnp.array(False)
+    (start, guess), no = span, jnp.array(False)
     infinity, one = jnp.array(jnp.inf, start.dtype), jnp.ones((), start.dtype)
-    first = Iterate(start, infinity, equations.guess - start, one, no, jnp.int32(0), no, no)
+    unknown = jnp.zeros_like(start)
+    first = Iterate(start, infinity, unknown, guess - start, one, no, jnp.int32(0), no, no)
     last = jax.lax.while_loop(
         lambda it: ~it.finished & (it.iterations < settings.max_iterations), iterate, first
     )

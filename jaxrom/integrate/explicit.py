@@ -5,11 +5,11 @@ from typing import ClassVar
 
 import jax
 
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.types import Args, State, Time
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme, Step
 from jaxrom.integrate.tableau import Rate, Tableau
+from jaxrom.runtime.rhs import evaluate
 
 
 class AbstractExplicitScheme(AbstractScheme):

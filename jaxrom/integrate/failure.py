@@ -20,7 +20,15 @@ _EXPLANATIONS = {
         "The adaptive solver ran out of steps at t = {t:.6g}. Raise max_steps, loosen the "
         "tolerances, or use an implicit solver if the problem is stiff."
     ),
+    Status.BAD_TIMES: (
+        "The traced ts or dt is bad. ts must be finite and sorted, and dt positive, finite and "
+        "large enough for fewer than 2³¹ steps."
+    ),
 }
+_PAST_THE_END = (
+    "That step goes past ts[-1], as dt does not divide the span. If the right-hand side is not "
+    "defined there, as a table of forcing may not be, take a dt that does."
+)
 
 
 class SolveError(RuntimeError):
@@ -35,14 +43,21 @@ def explain(status: Any, t_reached: Any) -> str:
     return _EXPLANATIONS[Status(int(status))].format(t=float(t_reached))
 
 
-def raise_if_failed(solution: Solution) -> None:
-    def check(status: Any, t: Any, kept: Solution | None = None) -> None:
-        if int(status) != Status.OK:
-            hint = "With throw=False, solve returns a status and the good steps instead."
-            raise SolveError(f"{explain(status, t)} {hint}", kept)
+def raise_if_failed(solution: Solution, dt: Any = None) -> None:
+    """`dt` is the step, if it is fixed."""
 
-    outcome = solution.status, jax.lax.stop_gradient(solution.stats["t_reached"])
-    if is_traced(outcome):
-        jax.debug.callback(check, *outcome)
-    else:
-        check(*outcome, solution)
+    def check(status: Any, t: Any, dt: Any, end: Any, kept: Solution | None = None) -> None:
+        if int(status) == Status.OK:
+            return
+        message = explain(status, t)
+        if dt is not None and int(status) != Status.BAD_TIMES and t + dt * (1 - 1e-6) > end:
+            message = f"{message} {_PAST_THE_END}"
+        hint = "With throw=False, solve returns a status and the good steps instead."
+        raise SolveError(f"{message} {hint}", kept)
+
+    if is_traced(solution.status):
+        times = jax.lax.stop_gradient((solution.stats["t_reached"], dt, solution.ts[-1]))
+        jax.debug.callback(check, solution.status, *times)
+    elif int(solution.status) != Status.OK:
+        t, end = jax.lax.stop_gradient((solution.stats["t_reached"], solution.ts[-1]))
+        check(solution.status, t, dt, end, solution)

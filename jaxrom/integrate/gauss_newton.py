@@ -6,9 +6,12 @@ import jax
 import jax.numpy as jnp
 from jax.scipy.linalg import cho_factor, cho_solve
 
-from jaxrom.core.tangents import dense_jacobian, has_tangent
-from jaxrom.integrate.descent import Equations, Flag, LocalModel, Scalar, Settings, Vector, descend
+from jaxrom.core.products import inner
+from jaxrom.core.tangents import Vector, dense_jacobian, has_tangent
+from jaxrom.core.types import Flag
+from jaxrom.integrate.descent import Attended, Equations, LocalModel, Settings, Tolerance, only
 from jaxrom.integrate.krylov import conjugate_gradients
+from jaxrom.integrate.passes import solve_in_passes
 from jaxrom.integrate.scheme import Convergence
 
 # How far CG reduces the gradient in each iteration. Gauss–Newton itself converges only linearly
@@ -33,29 +36,28 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
             'Give it one with jax.custom_jvp, or use APG with tangent="finite-difference".'
         )
     metric = equations.metric
-    state_size = jnp.sqrt(equations.known @ metric(equations.known))
+    state_size = jnp.sqrt(inner(equations.known, metric(equations.known)))
 
-    def local_model(x: Vector) -> LocalModel:
+    def local_model(x: Vector, attended: Attended) -> LocalModel:
         r, tangent = jax.linearize(equations.residual, x)
-        weighted = metric(r)
+        weighted, transpose = metric(r), jax.linear_transpose(tangent, x)
+        (gradient,) = transpose(weighted)
+        downhill = -only(attended, gradient)
 
-        def propose(_: Scalar) -> tuple[Vector, Flag]:
+        def propose(_: Tolerance) -> tuple[Vector, Flag]:
             if settings.dense:
                 columns = dense_jacobian(tangent, x).T
-                normal = jnp.inner(columns, jax.vmap(metric)(columns))
-                step = cho_solve(cho_factor(normal), -columns @ weighted)
+                step = cho_solve(cho_factor(inner(columns, jax.vmap(metric)(columns))), downhill)
                 return step, jnp.isfinite(step).all()
-            transpose = jax.linear_transpose(tangent, x)
             return conjugate_gradients(
                 lambda v: transpose(metric(tangent(v)))[0],
-                -transpose(weighted)[0],
+                downhill,
                 FORCING,
                 lambda v: equations.precondition(x, v),
             )
 
         noise = 4 * jnp.finfo(x.dtype).eps * state_size
-        return LocalModel(jnp.sqrt(jnp.abs(r @ weighted)), noise, propose)
+        return LocalModel(jnp.sqrt(jnp.abs(inner(r, weighted))), noise, gradient, propose)
 
     # A stall is no failure here: it is a minimum on a kink, such as an upwind flux has.
-    last = descend(local_model, equations, settings)
-    return last.x, Convergence(last.finished & last.solved, last.stalled, last.iterations)
+    return solve_in_passes(local_model, equations, settings, lambda *_: jnp.array(True))

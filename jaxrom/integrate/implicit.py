@@ -4,18 +4,20 @@ from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.inputs import one_of, positive_integer
-from jaxrom.core.trees import as_real_vector, combine, stop_gradient
+from jaxrom.core.trees import as_real_vector, combine, stop_gradient, subtract
 from jaxrom.core.types import Args
 from jaxrom.integrate import gauss_newton, newton
 from jaxrom.integrate.descent import Equations, Settings
 from jaxrom.integrate.model import KEPT, AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme, Convergence, Step
 from jaxrom.integrate.sensitivity import with_implicit_derivative
+from jaxrom.runtime.stale import watched
 
 
 class Formula(NamedTuple):
@@ -38,8 +40,8 @@ class AbstractImplicitScheme(AbstractScheme):
     Attributes:
         solver: "dense" forms the Jacobian; "krylov" only applies it (GMRES, or CG for LSPG);
             "auto" takes the one that is faster for the number of unknowns.
-        rtol: The tolerance, relative to how far the step moves the state. The default is 1e-8, or
-            1e-4 in single precision.
+        rtol: The tolerance, relative to how far the step moves each variable. The default is
+            1e-8, or 1e-4 in single precision.
         max_iterations: The limit on trial points in one step.
         preconditioner: For "krylov": `preconditioner(t, y, args, gamma, v)`, linear in `v` and
             close to (I − γJ)⁻¹v. For LSPG it stands for the inverse of the normal matrix instead.
@@ -83,20 +85,24 @@ class AbstractImplicitScheme(AbstractScheme):
     def residual(
         self, model: AbstractModel, step: Step, args: Args
     ) -> tuple[Callable[[PyTree], PyTree], PyTree]:
-        """The step's residual as a function of the new state, and the residual's constant term."""
+        """The step's residual as a function of the new state, and the old state on its rows."""
         alpha, beta, *c = self._coefficients(step)
-        # Each state is lifted by itself, as the lift need not be affine.
-        read = range(max(j + 1 for f in self.formulas for j, c_j in enumerate(f.c) if c_j))
-        known = combine([c[j] for j in read], [model.lift(step.history[j]) for j in read])
+        # All is measured from the latest state, as the cⱼ sum to 1, so that a change that is small
+        # beside the state keeps its digits. Each state is lifted by itself: a lift may be curved.
+        latest = model.lift(step.history[0])
+        read = [j for j in (1, 2) if any(formula.c[j] for formula in self.formulas)]
+        weights = [c[j] for j in read]
+        terms = [subtract(model.lift(step.history[j]), latest) for j in read]
         if any(formula.beta for formula in self.formulas):
-            _, old_rate = model.lift_and_rate(step.t, step.history[0], args)
-            known = combine((1, beta * step.dt), (known, old_rate))
+            weights.append(beta * step.dt)
+            terms.append(model.lift_and_rate(step.t, step.history[0], args)[1])
+        known = combine(weights, terms) if terms else jax.tree.map(jnp.zeros_like, latest)
 
         def residual(y: PyTree) -> PyTree:
             state, rate = model.lift_and_rate(step.t + step.dt, y, args)
-            return combine((1, -1, -alpha * step.dt), (state, known, rate))
+            return combine((1, -1, -alpha * step.dt), (subtract(state, latest), known, rate))
 
-        return residual, known
+        return residual, latest
 
     def _equations(self, model: AbstractModel, step: Step, args: Args) -> Equations:
         """The step as the solvers take it: on real vectors."""
@@ -114,11 +120,16 @@ class AbstractImplicitScheme(AbstractScheme):
         def precondition(x: Array, v: Array) -> Array:
             if self.preconditioner is None:
                 return v
-            change = self.preconditioner(t, restore(x), args, gamma, restore(v))
+            change = watched(self.preconditioner, t, restore(x), args, gamma, restore(v))
             return as_real_vector(change)[0].astype(v.dtype)
 
+        def typical_sizes(values: Array) -> Array | None:
+            if (sizes := model.typical_sizes(restore(values))) is None:
+                return None
+            return as_real_vector(jax.tree.map(_in_both_parts, sizes, step.history[0]))[0]
+
         guess = _extrapolate(*(as_real_vector(y)[0] for y in step.history[:3]))
-        return Equations(residual, metric, precondition, known_vector, start, guess)
+        return Equations(residual, metric, precondition, typical_sizes, known_vector, start, guess)
 
     def _coefficients(self, step: Step) -> Any:
         table = [(formula.alpha, formula.beta, *formula.c) for formula in self.formulas]
@@ -133,12 +144,17 @@ class AbstractImplicitScheme(AbstractScheme):
         return Settings(dense, rtol, self.max_iterations)
 
 
+def _in_both_parts(sizes: Array, like: Array) -> Array:
+    return (sizes * (1 + 1j) if jnp.iscomplexobj(like) else sizes).astype(like.dtype)
+
+
 def _extrapolate(latest: Array, previous: Array, oldest: Array) -> Array:
     """Along a parabola where the path is smooth. After a sudden change that would overshoot, and
     could lead to another root."""
-    change, bend = latest - previous, latest - 2 * previous + oldest
+    change = latest - previous
+    bend = change - (previous - oldest)
     smooth = jnp.linalg.norm(bend) < 0.9 * jnp.linalg.norm(change)
-    return jnp.where(smooth, latest + change + bend, latest)
+    return jnp.where(smooth, latest + (change + bend), latest)
 
 
 class ImplicitEuler(AbstractImplicitScheme):

@@ -1,7 +1,8 @@
 """GMRES and conjugate gradients that stop as soon as they may, and say whether they converged.
 
-JAX's versions do not report failure, and lineax's GMRES finishes each restart cycle before it
-checks, while a time step mostly needs only a handful of products.
+JAX's versions do not report failure. lineax's take 1.5 to 1.6 times as long, and its GMRES finishes
+each restart cycle before it checks, while a time step mostly needs only a handful of products. See
+benchmarks/speed/solver_libraries.py.
 """
 
 from typing import Any
@@ -10,6 +11,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array
 
+from jaxrom.core.products import matmul
 from jaxrom.core.tangents import Operator
 from jaxrom.integrate.descent import Flag, Scalar, Vector
 
@@ -48,7 +50,7 @@ def _arnoldi_cycle(operator: Operator, b: Vector, target: Scalar) -> tuple[Vecto
 
         def orthogonalize(i: Array, carry: tuple[Vector, Array]) -> tuple[Vector, Array]:
             w, column = carry
-            overlap = frame[i] @ w
+            overlap = matmul(frame[i], w)
             return w - overlap * frame[i], column.at[i].set(overlap)
 
         empty = jnp.zeros(width + 1, b.dtype)
@@ -56,11 +58,11 @@ def _arnoldi_cycle(operator: Operator, b: Vector, target: Scalar) -> tuple[Vecto
         length = jnp.linalg.norm(w)
         # `rotations` is the product of the Givens rotations that keep the Hessenberg matrix
         # triangular. One more removes this column's entry below the diagonal.
-        column = rotations @ column
+        column = matmul(rotations, column)
         radius = jnp.hypot(column[j], length)
         cosine, sine = column[j] / radius, length / radius
         pair = jax.lax.dynamic_slice_in_dim(rotations, j, 2)
-        pair = jnp.array([[cosine, sine], [-sine, cosine]]) @ pair
+        pair = matmul(jnp.array([[cosine, sine], [-sine, cosine]]), pair)
         return (
             j + 1,
             frame.at[j + 1].set(w / jnp.where(length > 0, length, 1)),
@@ -80,7 +82,7 @@ def _arnoldi_cycle(operator: Operator, b: Vector, target: Scalar) -> tuple[Vecto
     )
     projected = jnp.where(jnp.arange(width) < j, size * rotations[:width, 0], 0)
     weights = jax.scipy.linalg.solve_triangular(triangle, projected)
-    return weights @ frame[:width], size * rotations[j, 0] * rotations[j] @ frame
+    return matmul(weights, frame[:width]), size * rotations[j, 0] * matmul(rotations[j], frame)
 
 
 def conjugate_gradients(
@@ -88,21 +90,21 @@ def conjugate_gradients(
 ) -> tuple[Vector, Flag]:
     """Solve a positive definite system until its residual has fallen by the factor `reduction`."""
     first = precondition(b)
-    target = reduction**2 * (b @ first)
+    target = reduction**2 * matmul(b, first)
 
     def iterate(carry: tuple[Any, ...]) -> tuple[Any, ...]:
         x, residual, direction, energy, count = carry
         product = operator(direction)
-        length = energy / (direction @ product)
+        length = energy / matmul(direction, product)
         residual = residual - length * product
         preconditioned = precondition(residual)
-        new_energy = residual @ preconditioned
+        new_energy = matmul(residual, preconditioned)
         new_direction = preconditioned + new_energy / energy * direction
         return x + length * direction, residual, new_direction, new_energy, count + 1
 
     x, _, _, energy, _ = jax.lax.while_loop(
         lambda carry: (carry[3] > target) & (carry[4] < 20 * b.size),
         iterate,
-        (jnp.zeros_like(b), b, first, b @ first, jnp.int32(0)),
+        (jnp.zeros_like(b), b, first, matmul(b, first), jnp.int32(0)),
     )
     return x, (energy >= 0) & (energy <= target)

@@ -1,147 +1,155 @@
 """The fixed-step driver: one compiled loop, whose memory grows with the saves alone."""
 
-import math
-from collections.abc import Callable
-from typing import Any, NamedTuple
+import functools
+from typing import NamedTuple
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, PyTree
+from jaxtyping import Array, Float
 
-from jaxrom.core.solution import Solution, Status
-from jaxrom.core.trees import all_finite, index_leaves, nan_unless
-from jaxrom.core.types import Args, Count, RightHandSide
+from jaxrom.core.types import Args, Count, Flag, RightHandSide, State
+from jaxrom.integrate.driver import MOST_STEPS, AbstractDriver, Ending, Run, unsaved
 from jaxrom.integrate.grid import Grid
-from jaxrom.integrate.model import KEPT, AbstractModel, ModelState
-from jaxrom.integrate.progress import Ticker
-from jaxrom.integrate.scheme import AbstractScheme, Convergence, SchemeState, Step, Stepped
+from jaxrom.integrate.model import AbstractModel
+from jaxrom.integrate.reversible import Advance, Save, reversible_loop
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.stepper import Carry, Stepper
+from jaxrom.runtime.batch import largest_in_batch
+from jaxrom.runtime.derivative import with_derivative_of
+from jaxrom.runtime.kernel import as_one_kernel
 
-# Reverse mode keeps every state between two saves if there are at most this many. Beyond it, it
-# keeps about √steps of them and pays one more forward pass.
-_STATES_KEPT = 10
-
-
-class Carry(NamedTuple):
-    taken: Count
-    history: tuple[PyTree, ...]
-    status: Count
-    stats: dict[str, Count]
-    model_state: ModelState
-    scheme_state: SchemeState
+# A GPU waits for the host at each test of a loop's end, so it tests once in about this many steps.
+_STEPS_BETWEEN_TESTS = 64
 
 
-Advance = Callable[[Carry], Carry]
+class Position(NamedTuple):
+    carry: Carry
+    saved: Count
 
 
-def integrate(
-    model: AbstractModel,
-    y0: PyTree,
-    grid: Grid,
-    scheme: AbstractScheme,
-    args: Args,
-    save: RightHandSide,
-    differentiable: bool,
-    ticker: Ticker | None,
-) -> Solution:
-    model = model.bind(args)
+class FixedSteps(AbstractDriver):
+    grid: Grid
+    scheme: AbstractScheme
+    output: RightHandSide
+    differentiable: bool = eqx.field(static=True)
 
-    def next_step(carry: Carry) -> Step:
-        t = grid.ts[0] + carry.taken * grid.dt
-        return Step(carry.taken, t, grid.dt, carry.history, differentiable, carry.scheme_state)
+    def begin(self, model: AbstractModel, y0: State, args: Args) -> Run:
+        stepper, grid = self._stepper(model, args), self.grid
+        carry = stepper.first(y0)
+        ys = unsaved(stepper.save(carry, grid.ts[0], grid.lags[0]), len(grid.ts))
+        return Run(ys, Position(carry, jnp.int32(1)))
 
-    def take_step(carry: Carry) -> Carry:
-        found = Stepped(*scheme.step(model.during(carry.model_state), next_step(carry), args))
-        if ticker is not None:
-            ticker.tick(carry.taken / grid.stops[-1], (carry.taken + 1) / grid.stops[-1])
-        history, model_state = model.after_step((found.y, *carry.history[:-1]), carry.model_state)
-        status, stats = _record(carry, found.y, found.convergence)
-        after = Carry(carry.taken + 1, history, status, stats, model_state, found.carried)
-        if model_state is None or found.carried is None:
-            return after
-        # What the scheme carries is in the old unknowns once the model's state has changed.
-        stays = eqx.tree_equal(model_state, carry.model_state)
-        return jax.lax.cond(stays, lambda carry: carry, start_scheme, after)
+    def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
+        return self._forward(*self._pieces(model, args), run, steps)
 
-    def start_scheme(carry: Carry) -> Carry:
-        state = scheme.start(model.during(carry.model_state), next_step(carry), args)
-        return carry._replace(scheme_state=state)
+    def whole(self, model: AbstractModel, y0: State, args: Args) -> Ending:
+        run, (step, save) = self.begin(model, y0, args), self._pieces(model, args)
 
-    def save_latest(carry: Carry, t: Array, lag: Array) -> PyTree:
-        y = model.leave(grid.interpolate(carry.history, lag), carry.model_state)
-        return nan_unless(carry.status == 0, save(t, y, args))
+        def forward() -> Ending:
+            return self.ending(self._forward(step, save, run, jnp.int32(MOST_STEPS)))
 
-    def reach_and_save(carry: Carry, target: tuple[Array, Array, Array]) -> tuple[Carry, PyTree]:
-        t, stop, lag = target
-        if grid.longest is None:
-            carry = jax.lax.while_loop(
-                lambda carry: (carry.taken < stop) & (carry.status == 0), take_step, carry
-            )
-        else:
-            carry = _reversible_steps(take_step, carry, None if grid.even else stop, grid.longest)
-        return carry, save_latest(carry, t, lag)
+        def reversible() -> Ending:
+            carry, ys = reversible_loop(step, save, run.position.carry, self.grid)
+            return self.ending(Run(ys, run.position._replace(carry=carry)))
 
-    zero = jnp.int32(0)
-    counters = ["steps", "iterations", "stalled_steps"] if scheme.iterates else ["steps"]
-    unknowns, model_state = model.enter(y0)
-    history = (unknowns,) * max(scheme.history_length, grid.points)
-    first = Carry(
-        zero, history, _status(y0, None), dict.fromkeys(counters, zero), model_state, None
-    )
-    first = start_scheme(first)
-    targets = grid.ts, grid.stops, grid.lags
-    if grid.even:  # The first save is the one that takes no step.
-        last, later = jax.lax.scan(reach_and_save, first, index_leaves(targets, slice(1, None)))
-        start = save_latest(first, grid.ts[0], grid.lags[0])
-        ys = jax.tree.map(lambda y, ys: jnp.concatenate([jnp.asarray(y)[None], ys]), start, later)
-    else:
-        last, ys = jax.lax.scan(reach_and_save, first, targets)
-    stats = last.stats | {"t_reached": grid.ts[0] + last.stats["steps"] * grid.dt}
-    stats |= {"order": jnp.int32(scheme.order), "scheme": jnp.int32(scheme.code())}
-    return Solution(grid.ts, ys, status=last.status, stats=stats)
+        if not self.differentiable or self.grid.longest is None:
+            return forward()
+        return with_derivative_of(reversible, forward)
 
+    def ending(self, run: Run) -> Ending:
+        carry, scheme = run.position.carry, self.scheme
+        stats = carry.stats | {
+            "t_reached": self.grid.ts[0] + carry.stats["steps"] * self.grid.dt,
+            "order": jnp.int32(scheme.order),
+            "scheme": jnp.int32(scheme.code()),
+        }
+        return Ending(run.ys, carry.status, stats)
 
-def _status(y: PyTree, convergence: Convergence | None) -> Count:
-    status = jnp.where(all_finite(y), jnp.int32(Status.OK), jnp.int32(Status.BLOW_UP))
-    if convergence is None:
-        return status
-    return jnp.where(convergence.converged, status, jnp.int32(Status.NOT_CONVERGED))
+    def done(self, run: Run) -> Float[Array, ""]:
+        carry, saved = run.position
+        ended = (saved == len(self.grid.ts)) | (carry.status != 0)
+        return jnp.where(ended, 1.0, jnp.minimum(carry.taken / self.grid.stops[-1], 0.999))
 
+    @property
+    def times(self) -> Float[Array, " times"]:
+        return self.grid.ts
 
-def _record(
-    carry: Carry, y: PyTree, convergence: Convergence | None
-) -> tuple[Count, dict[str, Count]]:
-    """Keep the first failure, and count only the steps before it."""
-    status = jnp.where(carry.status == 0, _status(y, convergence), carry.status)
-    counts: dict[str, Any] = {"steps": 1}
-    if convergence is not None:
-        counts |= {"iterations": convergence.iterations, "stalled_steps": convergence.stalled}
-    stats = {
-        name: total + (status == 0) * jnp.int32(counts[name]) for name, total in carry.stats.items()
-    }
-    return status, stats
+    @property
+    def takes_tangents(self) -> bool:
+        return not self.scheme.explicit
+
+    def in_step(self, run: Run) -> Run:
+        carry, saved = run.position
+        carry = carry._replace(taken=largest_in_batch(carry.taken))
+        return Run(run.ys, Position(carry, largest_in_batch(saved)))
+
+    def _stepper(self, model: AbstractModel, args: Args) -> Stepper:
+        bound = model.bind(args)
+        return Stepper(bound, self.grid, self.scheme, args, self.output, self.differentiable)
+
+    def _pieces(self, model: AbstractModel, args: Args) -> tuple[Advance, Save]:
+        """Each is traced once, however many loops hold it."""
+        stepper = self._stepper(model, args)
+        return jax.jit(stepper.step), jax.jit(stepper.save)
+
+    def _forward(self, step: Advance, save: Save, run: Run, steps: Count) -> Run:
+        taken = run.position.carry.taken
+        until = taken + jnp.minimum(steps, MOST_STEPS - taken)
+        loop = functools.partial(_loop, step, save, self.grid, until)
+
+        def on_cpu(run: Run) -> Run:
+            return as_one_kernel(lambda: loop(run, block=None))
+
+        if self.grid.longest is None:
+            return on_cpu(run)
+        block = min(max(self.grid.longest, 1), _STEPS_BETWEEN_TESTS)
+        return jax.lax.platform_dependent(
+            run, cpu=on_cpu, default=functools.partial(loop, block=block)
+        )
 
 
-def _reversible_steps(take_step: Advance, carry: Carry, stop: Count | None, longest: int) -> Carry:
-    """Step until `stop`, in loops of fixed length that reverse mode can pass through.
+def _loop(step: Advance, save: Save, grid: Grid, until: Count, run: Run, block: int | None) -> Run:
+    """Step and save until the last time, a failure, or `until` steps in all.
 
-    With no `stop`, take all `longest` steps, and spare a `cond`, in which XLA copies the basis.
+    With a `block`, steps come that many at a time, and those past a saved time are thrown away.
     """
-    chunk = longest if longest <= _STATES_KEPT else math.isqrt(longest)
-    exact = stop is None and longest % max(chunk, 1) == 0
-    end = carry.taken + longest if stop is None else stop
+    count = len(grid.ts)
 
-    def repeat(body: Advance, count: int, policy: Any) -> Advance:
-        def checkpoint(function: Advance) -> Advance:
-            return jax.checkpoint(function, prevent_cse=False, policy=policy)
+    def alive(carry: Carry) -> Flag:
+        return largest_in_batch(carry.status == 0)
 
-        def guarded(carry: Carry) -> Carry:
-            # The status is left out of the test: under `vmap` it would turn `cond` into `select`.
-            # The inner checkpoint keeps the body's intermediates from being copied out of `cond`.
-            return jax.lax.cond(carry.taken < end, checkpoint(body), lambda c: c, carry)
+    def reach(carry: Carry, stop: Count) -> Carry:
+        if block is None:
+            return jax.lax.while_loop(lambda c: (c.taken < stop) & alive(c), step, carry)
 
-        each = checkpoint(body if exact else guarded)
-        return lambda c: jax.lax.scan(lambda c, _: (each(c), None), c, length=count)[0]
+        def step_if_due(_: Count, carry: Carry) -> Carry:
+            return jax.tree.map(
+                functools.partial(jnp.where, carry.taken < stop), step(carry), carry
+            )
 
-    steps = repeat(take_step, chunk, jax.checkpoint_policies.save_only_these_names(KEPT))
-    return (steps if chunk == longest else repeat(steps, math.ceil(longest / chunk), None))(carry)
+        return jax.lax.fori_loop(0, block, step_if_due, carry)
+
+    def reach_and_save(run: Run) -> Run:
+        """A save that has not been reached is written all the same, and again later."""
+        carry, saved = run.position
+        index = jnp.minimum(saved, count - 1)
+        t, stop, lag = (jax.lax.dynamic_index_in_dim(x, index, keepdims=False) for x in targets)
+        carry = reach(carry, jnp.minimum(stop, until))
+        ys = jax.tree.map(
+            lambda ys, y: jax.lax.dynamic_update_index_in_dim(ys, y, index, 0),
+            run.ys,
+            save(carry, t, lag),
+        )
+        return Run(ys, Position(carry, index + (carry.taken >= stop)))
+
+    def several(run: Run) -> Run:
+        repeats = _STEPS_BETWEEN_TESTS // (block or 1)
+        return jax.lax.fori_loop(0, repeats, lambda _, run: reach_and_save(run), run)
+
+    def goes_on(run: Run) -> Flag:
+        carry, saved = run.position
+        return (saved < count) & (carry.taken < until) & alive(carry)
+
+    targets = grid.ts, grid.stops, grid.lags
+    return jax.lax.while_loop(goes_on, reach_and_save if block is None else several, run)

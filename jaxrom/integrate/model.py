@@ -5,11 +5,14 @@ import dataclasses
 from typing import Any, Self, TypeAlias
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide, State, Time
+from jaxrom.core.variables import typical_sizes
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import watched
 
 # Reverse mode keeps the values of this name, which are small, and costly to compute again.
 KEPT = "jaxrom_kept"
@@ -70,6 +73,10 @@ class AbstractModel(eqx.Module):
         """AᴴA r, where ‖A r‖ is what a least-squares step minimises."""
         return residual
 
+    def typical_sizes(self, values: State) -> State | None:
+        """For each unknown, the size of the values that share its unit. None if all share one."""
+        return None
+
     # The time loop may run in other unknowns than those that `solve` takes and returns.
 
     def enter(self, y: State) -> tuple[State, ModelState]:
@@ -98,7 +105,7 @@ class FullModel(AbstractModel):
     size: int = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
-        return self.rhs(t, y, args)
+        return watched(self.rhs, t, y, args)
 
     @property
     def entries(self) -> int:
@@ -107,6 +114,9 @@ class FullModel(AbstractModel):
     @property
     def takes_tangents(self) -> bool:
         return False
+
+    def typical_sizes(self, values: State) -> State:
+        return jax.tree.map(typical_sizes, values)
 
 
 def as_model(rhs: Any, y: State = None) -> AbstractModel:

@@ -4,19 +4,20 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxrom.core.tangents import dense_jacobian, linearize
+from jaxrom.core.tangents import Vector, dense_jacobian, linearize
+from jaxrom.core.types import Flag
 from jaxrom.integrate.descent import (
+    Attended,
     Equations,
-    Flag,
+    Iterate,
     LocalModel,
-    Scalar,
     Settings,
-    Vector,
-    descend,
+    Tolerance,
+    only,
     run_if,
-    tolerance,
 )
 from jaxrom.integrate.krylov import gmres
+from jaxrom.integrate.passes import solve_in_passes
 from jaxrom.integrate.scheme import Convergence
 
 # How far GMRES reduces the residual in each iteration.
@@ -32,23 +33,27 @@ def condition(equations: Equations) -> Callable[[Vector], Vector]:
 
 
 def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence]:
-    def local_model(x: Vector) -> LocalModel:
-        r, tangent = linearize(equations.residual, x)
+    def local_model(x: Vector, attended: Attended) -> LocalModel:
+        imbalance, tangent = linearize(equations.residual, x)
+        r = only(attended, imbalance)
         size = jnp.linalg.norm(r)
 
         def dense_step() -> Vector:
             return jnp.linalg.solve(dense_jacobian(tangent, x), -r)
 
-        def propose(limit: Scalar) -> tuple[Vector, Flag]:
+        def propose(limit: Tolerance) -> tuple[Vector, Flag]:
+            # A residual that is small only beside the state still holds the whole of a small step.
+            needed = size > limit.wanted
             if settings.dense:
-                step = run_if(size > limit, dense_step, jnp.zeros_like(x))
+                step = run_if(needed, dense_step, jnp.zeros_like(x))
                 return step, jnp.isfinite(step).all()
-            target = jnp.where(size > limit, jnp.maximum(FORCING * size, limit / 2), size)
-            return gmres(tangent, -r, target, lambda v: equations.precondition(x, v))
+            target = jnp.where(needed, jnp.maximum(FORCING * size, limit.wanted / 2), size)
+            step, solved = gmres(tangent, -r, target, lambda v: equations.precondition(x, v))
+            return step, solved | (size <= limit.total)
 
-        return LocalModel(size, jnp.zeros_like(size), propose)
+        return LocalModel(size, jnp.zeros_like(size), imbalance, propose)
 
-    last = descend(local_model, equations, settings)
-    at_jump = last.merit <= tolerance(equations, JUMP_TOLERANCE, last.x)
-    converged = last.finished & last.solved & (~last.stalled | at_jump)
-    return last.x, Convergence(converged, last.stalled, last.iterations)
+    def is_at_jump(last: Iterate, attended: Attended) -> Flag:
+        return last.merit <= Tolerance.at(last.x, equations.start, JUMP_TOLERANCE, attended).total
+
+    return solve_in_passes(local_model, equations, settings, is_at_jump)

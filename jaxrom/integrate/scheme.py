@@ -1,12 +1,14 @@
 """The seam of schemes: how time advances."""
 
 import abc
+import math
 import zlib
 from typing import Any, ClassVar, NamedTuple, TypeAlias
 
 from jaxtyping import Array, PyTree
 
 from jaxrom.core.kinds import Kind, name_of
+from jaxrom.core.trees import combine
 from jaxrom.core.types import Args, Count, Flag, State, Time
 from jaxrom.integrate.model import AbstractModel
 
@@ -76,6 +78,20 @@ class AbstractScheme(Kind):
         return None
 
     @property
+    def points(self) -> int:
+        """How many states `interpolate` needs. A cubic's error is O(Δt⁴), enough for order 4."""
+        return min(self.order + 1, 4) if self.order <= 4 else self.order
+
+    def interpolate(self, latest: tuple[State, ...], carried: SchemeState, lag: Time) -> State:
+        """The state `lag` steps back, by Lagrange's polynomial through the latest states.
+
+        It needs no rates, which LSPG does not have and which are unreliable in a stiff problem.
+        """
+        nodes = range(len(latest))
+        weights = [math.prod((lag - j) / (i - j) for j in nodes if j != i) for i in nodes]
+        return combine(weights, latest)
+
+    @property
     def rates_per_step(self) -> int:
         """What a step costs besides its iterations, by which `reduce` compares schemes."""
         return self.order
@@ -84,8 +100,3 @@ class AbstractScheme(Kind):
     def code(cls) -> int:
         """The number that stands for this kind in a solution's `stats`, which hold only arrays."""
         return zlib.crc32(name_of(cls).encode()) >> 1
-
-
-def declared(scheme: Any) -> AbstractScheme | type[AbstractScheme]:
-    """What a scheme declares. A diffrax solver declares nothing, and so has the defaults."""
-    return scheme if isinstance(scheme, AbstractScheme) else AbstractScheme

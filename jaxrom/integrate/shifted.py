@@ -39,6 +39,9 @@ class Shifted(AbstractModel):
     def metric(self, residual: State) -> State:
         return self.model.metric(residual)
 
+    def typical_sizes(self, values: State) -> State | None:
+        return self.model.typical_sizes(values)
+
     def enter(self, y: State) -> tuple[State, ModelState]:
         return self.model.enter(y)
 

@@ -1,42 +1,36 @@
 """`solve`: one entry for full and reduced models, and for every scheme."""
 
-import contextlib
 import functools
 from collections.abc import Sequence
 from typing import Any
 
 import diffrax
 import jax
-from jax.tree_util import Partial
-from jaxtyping import ArrayLike, Float, PyTree
+import jax.numpy as jnp
+from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxrom.core.arrays import is_finite
 from jaxrom.core.inputs import as_args, as_state, is_traced, positive_integer
 from jaxrom.core.solution import Solution
-from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.trees import construct
+from jaxrom.core.types import Args, Count, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
-from jaxrom.integrate import diffrax_solvers, loop
+from jaxrom.integrate.adaptive import AdaptiveSteps
+from jaxrom.integrate.diffrax_scheme import as_scheme
+from jaxrom.integrate.driver import AbstractDriver, Ending, Run, in_stretches
 from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
 from jaxrom.integrate.implicit import CrankNicolson
+from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.model import AbstractModel, as_model
-from jaxrom.integrate.progress import open_ticker
-from jaxrom.integrate.scheme import AbstractScheme, declared
-from jaxrom.runtime.compile import Workload, tuned_jit, under_transformation
+from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
+from jaxrom.runtime.options import Workload
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
-
-
-def _workload(run: Partial, model: AbstractModel, *_: Any) -> Workload:
-    explicit = declared(run.keywords.get("scheme")).explicit
-    return Workload(model.entries, derivatives=model.takes_tangents or not explicit)
-
-
-@functools.partial(tuned_jit, workload=_workload)
-def _integrate(run: Partial, model: Any, y0: PyTree, args: Args, ticker: Any) -> Solution:
-    return run(model, y0, args=args, ticker=ticker)
 
 
 def solve(
@@ -71,22 +65,51 @@ def solve(
             should under `vmap`, where one member's error would end them all.
     """
     transformed = under_transformation()
-    run = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
     y0, args = read_initial_state(y0), as_args(args)
-    if progress and transformed:
-        warn(
-            "solve shows no progress inside jit, vmap or grad. Drop progress=, or call it bare.",
-            JaxromWarning,
-        )
-    label = progress if isinstance(progress, str) else "solve"
-    with open_ticker(label) if progress and not transformed else contextlib.nullcontext() as ticker:
-        solution = _integrate(run, *with_automatic_axes((as_model(rhs, y0), y0, args)), ticker)
-    solution = Solution(
-        solution.ts, solution.ys, args, status=solution.status, stats=solution.stats
-    )
+    model, y0, traced_args = with_automatic_axes((as_model(rhs, y0), y0, args))
+    if transformed:
+        if progress:
+            warn(
+                "solve shows no progress inside jit, vmap or grad. Drop progress= there.",
+                JaxromWarning,
+            )
+        ending = _integrate_at_once(driver, model, y0, traced_args)
+    else:
+        with progress_bar(
+            progress if isinstance(progress, str) else "solve", bool(progress)
+        ) as show:
+            run = _begin(driver, model, y0, traced_args)
+            run, ending = in_stretches(_integrate, run, (driver, model, traced_args), show)
+        ending = ending._replace(ys=run.ys)
+    solution = construct(Solution, ts=driver.times, args=args, **ending._asdict())
     if throw:
-        raise_if_failed(solution)
+        raise_if_failed(solution, dt if stepsize_controller is None else None)
     return solution
+
+
+@tuned_jit
+def _integrate_at_once(
+    driver: AbstractDriver, model: AbstractModel, y0: PyTree, args: Args
+) -> Ending:
+    return driver.whole(model, y0, args)
+
+
+@tuned_jit
+def _begin(driver: AbstractDriver, model: AbstractModel, y0: PyTree, args: Args) -> Run:
+    return driver.begin(model, y0, args)
+
+
+def _workload(*arguments: Any) -> Workload:
+    driver, model, _ = arguments[-1]
+    return Workload(model.entries, derivatives=model.takes_tangents or driver.takes_tangents)
+
+
+@functools.partial(tuned_jit, workload=_workload, donate_first=True)
+def _integrate(ys: PyTree, position: PyTree, steps: Count, fixed: Any) -> tuple[Run, Array, Ending]:
+    driver, model, args = fixed
+    run = driver.advance(model, Run(ys, position), args, steps)
+    return run, driver.done(run), driver.ending(run)._replace(ys=None)
 
 
 def prepare(
@@ -98,26 +121,27 @@ def prepare(
     controller: diffrax.AbstractStepSizeController | None,
     max_steps: int,
     differentiable: bool,
-) -> Partial:
-    """Check the settings, and make `run(model, y0, args=, ticker=)`, which is a pytree."""
+) -> AbstractDriver:
+    """Check the settings, and make the driver for them."""
     scheme, ts = choose_scheme(model, scheme), read_times(ts)
     if controller is None or dt is not None:
         dt = read_step(dt)
     if save is not None and not callable(save):
         raise TypeError("save must be a function save(t, y, args). The times to save go in ts.")
-    common = {"save": _state_itself if save is None else save, "differentiable": differentiable}
-    if isinstance(scheme, AbstractScheme):
-        if controller is not None:
-            raise ValueError(
-                f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "
-                "solver, such as scheme=diffrax.Tsit5()."
-            )
-        grid = plan(ts, dt, scheme.order, reversible=differentiable)
-        return Partial(loop.integrate, grid=grid, scheme=scheme, **common)
-    steps = positive_integer(_count(ts, dt) if controller is None else max_steps, "max_steps")
-    ts, dt = jax.tree.map(lambda time: time.astype(float), (ts, dt))
-    settings = {"solver": scheme, "controller": controller, "max_steps": steps}
-    return Partial(diffrax_solvers.integrate, ts=ts, dt=dt, **settings, **common)
+    output = _state_itself if save is None else save
+    if controller is None:
+        stepping = as_scheme(scheme)
+        fixed_length = differentiable or jax.default_backend() != "cpu"
+        grid = plan(ts, dt, stepping.points, fixed_length)
+        return FixedSteps(grid, stepping, output, differentiable)
+    if not isinstance(scheme, diffrax.AbstractSolver):
+        raise ValueError(
+            f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "
+            "solver, such as scheme=diffrax.Tsit5()."
+        )
+    ts, dt = jax.tree.map(lambda time: jnp.asarray(time.astype(float)), (ts, dt))
+    max_steps = positive_integer(max_steps, "max_steps")
+    return AdaptiveSteps(ts, dt, scheme, controller, max_steps, output, differentiable)
 
 
 def choose_scheme(model: Any, scheme: Any) -> Scheme:
@@ -130,7 +154,7 @@ def choose_scheme(model: Any, scheme: Any) -> Scheme:
             f"scheme must be an instance such as jaxrom.SSPRK3() or diffrax.Tsit5(), with the "
             f"brackets, not {scheme!r}."
         )
-    if least_squares and not declared(scheme).has_residual:
+    if least_squares and not as_scheme(scheme).has_residual:
         raise ValueError(
             f"{type(model).__name__} cannot use {type(scheme).__name__}: it minimises the residual "
             "of an implicit scheme, such as CrankNicolson or BDF2. With an explicit scheme it "
@@ -151,9 +175,3 @@ def read_initial_state(y0: PyTree) -> PyTree:
     if not is_traced(y0) and not all(map(is_finite, leaves)):
         raise ValueError("y0 holds NaN or inf. Start from a finite state.")
     return y0
-
-
-def _count(ts: Any, dt: Any) -> int:
-    if is_traced((ts, dt)):
-        raise TypeError("A diffrax solver with a fixed step needs ts and dt known outside jit.")
-    return max(int(plan(ts, dt, order=1, reversible=False).stops[-1]), 1)

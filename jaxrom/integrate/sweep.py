@@ -2,13 +2,13 @@
 
 import math
 import numbers
+import operator
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
 import diffrax
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -20,16 +20,15 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.integrate.members import Inputs, member_model, read_members
-from jaxrom.integrate.model import as_model
+from jaxrom.integrate.batch import Job, solve_at_once, solve_in_stretches, solve_member
+from jaxrom.integrate.members import Inputs, read_members
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
 from jaxrom.integrate.store import DiskStore, MemoryStore
-from jaxrom.runtime.compile import tuned_jit, under_transformation
-from jaxrom.runtime.devices import distribute, map_members, release
+from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
-from jaxrom.runtime.stale import up_to_date
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
@@ -75,12 +74,12 @@ def sweep(
     shared, batch, count = read_members(rhs, {"args": args, "y0": y0, "tau": tau}, over)
     inputs, transformed = shared | batch, under_transformation()
     read_initial_state(inputs["y0"])
-    run = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
-    job = _Job(rhs, run, keep, shared)
+    driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    job = Job(rhs, driver, keep, shared)
     if not transformed:
         label = progress if isinstance(progress, str) else "sweep"
         visible = bool(progress) and jax.process_index() == 0
-        with up_to_date(job), progress_bar(label, visible) as show:
+        with progress_bar(label, visible) as show:
             results = _run_in_chunks(*release((job, batch)), count, memory, directory, show)
     elif directory is None:
         results = _solve_chunk(job, batch)
@@ -95,34 +94,17 @@ def sweep(
     return construct(Solution, ts=for_each(jnp.asarray(ts, float)), args=args, **results)
 
 
-class _Job(eqx.Module):
-    model: Any
-    run: Callable[..., Solution]
-    keep: Callable[[Solution], PyTree] | None
-    shared: Inputs
-
-
-@eqx.filter_jit  # So that one trace serves the estimate of memory and the compile.
-def _solve_member(job: _Job, member: Inputs) -> dict[str, PyTree]:
-    inputs = job.shared | member
-    model = as_model(member_model(job.model, inputs["tau"]), inputs["y0"])
-    solution = job.run(model, inputs["y0"], args=inputs["args"], ticker=None)
-    solution = eqx.tree_at(lambda s: s.args, solution, inputs["args"], is_leaf=lambda x: x is None)
-    kept = solution.ys if job.keep is None else jax.tree.map(jnp.asarray, job.keep(solution))
-    return {"ys": kept, "status": solution.status, "stats": solution.stats}
-
-
-@tuned_jit
-def _solve_chunk(job: _Job, chunk: Inputs) -> dict[str, PyTree]:
-    return map_members(_solve_member, job, chunk)
+def _solve_chunk(job: Job, chunk: Inputs) -> dict[str, PyTree]:
+    return solve_at_once(job, chunk) if under_transformation() else solve_in_stretches(job, chunk)
 
 
 def _run_in_chunks(
-    job: _Job, batch: Inputs, count: int, memory: float, directory: Any, show: Callable[..., None]
+    job: Job, batch: Inputs, count: int, memory: float, directory: Any, show: Callable[..., None]
 ) -> dict[str, PyTree]:
     batch = map_arrays(_on_host, batch)
     first = map_arrays(lambda x: x[0], batch)
-    trace, result, _ = eqx.filter_make_jaxpr(_solve_member)(job, first)
+    program, arrays = solve_member.prepare(job, first)
+    trace, result = program.traced(arrays)
     size = _chunk_size(trace.jaxpr, first, result, count, memory)
     if jax.process_count() > 1:
         multihost_utils.assert_equal(
@@ -133,8 +115,10 @@ def _run_in_chunks(
     if directory is None:
         store = MemoryStore(result, count)
     else:
-        program = _solve_member.lower(job, first).as_text()  # type: ignore[attr-defined]
-        key = fingerprint(program, (job, batch))
+        text = program.jitted.lower(*arrays).as_text()
+        # The program does not show what a callback computes, but its results do.
+        ends = [map_arrays(operator.itemgetter(i), batch) for i in (0, -1) if "callback" in text]
+        key = fingerprint(text, (job, batch, [solve_member(job, member) for member in ends]))
         store = DiskStore(result, count, Path(directory).expanduser(), key)
 
     job = distribute(job, split=False)

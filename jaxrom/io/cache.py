@@ -16,17 +16,18 @@ import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxrom.core.inputs import as_args, as_state, one_of, positive_integer
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
+from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.grid import read_step, read_times
 from jaxrom.integrate.progress import progress_bar
-from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import choose_scheme, solve
 from jaxrom.problems.problem import Problem
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.fingerprint import fingerprint
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import noting
 from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
@@ -65,15 +66,13 @@ def cached_solve(
     y0, ts, dt, args = as_state(y0, "y0"), read_times(ts), read_step(dt), as_args(args)
     scheme = choose_scheme(problem.rhs, scheme)
     checkpoints = positive_integer(checkpoints, "checkpoints")
-    stretches = _stretches(ts, dt, checkpoints if declared(scheme).restartable else 1)
+    stretches = _stretches(ts, dt, checkpoints if as_scheme(scheme).restartable else 1)
 
     key = _name(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
     if record is None:
-        # A new function is traced anew, as it was for the key, whatever JAX has compiled before.
-        rhs = jax.tree_util.Partial(lambda rhs, *inputs: rhs(*inputs), problem.rhs)
-        advance = functools.partial(solve, rhs, dt=dt, scheme=scheme, args=args)
+        advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
         record = _run(advance, y0, stretches, unfinished, progress)
         write_arrays(finished, record)
         shutil.rmtree(unfinished, ignore_errors=True)
@@ -139,7 +138,8 @@ def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Args, cuts:
     """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
     inputs = rhs, jnp.asarray(ts[0], float), y0, args
     rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
-    program = rate.lower(*inputs).as_text()
+    with noting({}):
+        program = rate.lower(*inputs).as_text()
     # The program does not show what a callback computes, but its result does.
     sample = rate(*inputs) if "callback" in program else None
     return fingerprint(f"{program} {scheme!r} {cuts}", (inputs, ts, dt, scheme, sample))

@@ -13,6 +13,7 @@ from jaxrom.basis.layout import Layout
 from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
+from jaxrom.core.variables import Variables
 from jaxrom.io.archive import Json, Reader, subtrees
 from jaxrom.io.migrations import with_evaluator_named
 from jaxrom.projection import AbstractReducedModel
@@ -93,11 +94,14 @@ class _Decoder:
             return rom
         saved = self.fields(node["witness"])
         seen = Witness(saved["t"], saved["y"], saved["args"])
-        self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"])
+        labels = Variables.of(seen.y).labels
+        self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"], labels)
         if "tau" in saved:
             self._require_same("tau", lambda: seen.tau(rom.tau, rom), saved["tau"])
-        rom = rom.seen(seen)
-        return rom if node["sample"] is None else rom.with_sample(self.sample(node["sample"], rom))
+        if node["sample"] is None:
+            return rom.seen(seen)
+        rom = rom.seen(seen.building_from(self.rhs))
+        return rom.with_sample(self.sample(node["sample"], rom))
 
     def sample(self, node: Json, rom: AbstractReducedModel) -> Any:
         node = with_evaluator_named(node)
@@ -116,7 +120,8 @@ class _Decoder:
             return makers[-1]  # The function of the rows that `hyperreduce` took.
         return lambda rows: (stencil, self.reader.value(node))
 
-    def _require_same(self, name: str, compute: Any, saved: Any) -> None:
+    def _require_same(self, name: str, compute: Any, saved: Any, labels: Any = 0) -> None:
+        """Each value is held to the size of those with the same label."""
         refusal = f"{self.reader.path} was saved with another {name}"
         remedy = "Pass the one that it was built with, or build the model again."
         try:
@@ -124,8 +129,11 @@ class _Decoder:
         except (TypeError, ValueError, LookupError) as error:
             raise ValueError(f"{refusal}: this one fails ({error!s:.100}). {remedy}") from error
         precision = max(np.finfo(found.dtype).eps, np.finfo(saved.dtype).eps)
-        size = np.abs(np.nan_to_num(saved)).max()
+        labels, sizes = np.broadcast_to(labels, saved.shape), np.zeros(np.max(labels) + 1)
+        np.maximum.at(sizes, labels, np.abs(np.nan_to_num(saved)))
+        # The rate of a variable that stands still is the round-off of the others'.
+        allowed = 10 * np.sqrt(precision) * sizes[labels] + 100 * precision * sizes.max()
         if found.shape != saved.shape or not np.allclose(
-            found, saved, rtol=0, atol=10 * np.sqrt(precision) * size, equal_nan=True
+            found, saved, rtol=0, atol=allowed, equal_nan=True
         ):
             raise ValueError(f"{refusal}: the stored rate no longer matches. {remedy}")

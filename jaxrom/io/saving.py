@@ -77,7 +77,12 @@ def _model(writer: Writer, rom: AbstractReducedModel) -> Json:
 
 def _witness(writer: Writer, rom: AbstractReducedModel) -> Json:
     seen = rom.witness
-    fields = _every_field(seen) | {"rate": seen.rate(rom.rhs)}
+    if rom.sample is not None and not seen.is_current:
+        raise ValueError(
+            "The right-hand side reads other values now than when this model was hyper-reduced, "
+            "and the model keeps the old ones. Set them back to save it, or call hyperreduce again."
+        )
+    fields = {"t": seen.t, "y": seen.y, "args": seen.args, "rate": seen.rate(rom.rhs)}
     if callable(tau := rom.saved().get("tau")):
         fields["tau"] = seen.tau(tau, rom)
     return _fields(writer, fields)

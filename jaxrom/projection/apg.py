@@ -17,6 +17,7 @@ from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.projection.mesh import Service
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.projection.witness import Witness
+from jaxrom.runtime.stale import watched
 
 
 def _read_tau(tau: Any) -> Any:
@@ -33,7 +34,8 @@ class APG(AbstractReducedModel):
             function or module `tau(t, a, args)` that returns one of those.
         tangent: How J is applied: "exact", by `jvp`, or by a forward "finite-difference", for
             right-hand sides that have no `jvp`.
-        epsilon: The difference's step. The default is 1e-5, or 1e-3 in single precision.
+        epsilon: The difference's step ε, in (R(u + εv) − R(u)) / ε. It is a time, so the default
+            is a small part of τ, which suits any units.
     """
 
     tau: Any = eqx.field(converter=_read_tau)
@@ -53,10 +55,12 @@ class APG(AbstractReducedModel):
 
     def equation(self, t: ArrayLike, a: Coordinates, args: Args) -> Coordinates:
         mesh = self.mesh
-        rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a))
+        tau = self.tau
+        if callable(tau):
+            tau = self._check_tau(jnp.asarray(watched(tau, t, a, args)))
+        rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a), tau)
         galerkin = mesh.project(rate)
         memory = mesh.project(jacobian(mesh.fine_scales(rate, galerkin)))
-        tau = self._check_tau(jnp.asarray(self.tau(t, a, args))) if callable(self.tau) else self.tau
         return galerkin + (matmul(tau, memory) if jnp.ndim(tau) == 2 else tau * memory)
 
     @classmethod
@@ -65,7 +69,7 @@ class APG(AbstractReducedModel):
         return cls(rhs, space, tangent="exact" if exact else "finite-difference", **settings)
 
     def _linearize(
-        self, function: Callable[[PyTree], PyTree], u: PyTree
+        self, function: Callable[[PyTree], PyTree], u: PyTree, tau: Array
     ) -> tuple[PyTree, Callable[[PyTree], PyTree]]:
         if self.tangent == "exact":
             if not has_tangent(function, u):
@@ -74,8 +78,7 @@ class APG(AbstractReducedModel):
                     'have. Pass tangent="finite-difference" to APG.'
                 )
             return jax.linearize(function, u)
-        double = jax.tree.leaves(u)[0].real.dtype == jnp.float64
-        epsilon = self.epsilon or (1e-5 if double else 1e-3)
+        epsilon = self.epsilon or _default_epsilon(tau, jax.tree.leaves(u)[0].dtype)
         value = function(u)
 
         def difference(v: PyTree) -> PyTree:
@@ -96,3 +99,9 @@ class APG(AbstractReducedModel):
             if not np.isfinite(values).all() or (values.ndim < 2 and (values < 0).any()):
                 raise ValueError(f"tau is a length of time: finite and not negative, not {values}.")
         return tau
+
+
+def _default_epsilon(tau: Array, dtype: Any) -> Array:
+    """With ε = c τ, the memory term errs by about c of itself, and by round-off over c of R."""
+    length, part = jax.lax.stop_gradient(jnp.max(abs(tau))), jnp.finfo(dtype).eps ** 0.2
+    return part * jnp.where(length > 0, length, 1)

@@ -9,10 +9,10 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import ArrayLike, PyTree
 
 from jaxrom.basis import Basis
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.trees import subtract
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.integrate.model import KEPT
+from jaxrom.runtime.rhs import evaluate
 
 
 class Service(enum.Flag):

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 from jaxtyping import ArrayLike
 
 from jaxrom.basis import Basis
+from jaxrom.basis.layout import cut
 from jaxrom.basis.space import AbstractSpace, Inner, Patch
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.kinds import Kind
@@ -125,6 +126,14 @@ class AbstractReducedModel(AbstractModel, Kind):
         if self.sample is None:
             return self
         return self.with_sample(self.sample.reading(self.rhs).bind(args))
+
+    def typical_sizes(self, values: Coordinates) -> Coordinates | None:
+        """The coordinates of one block share the unit of the basis's inner product."""
+        if len(self.basis.ranks) == 1:
+            return None
+        blocks = cut(values, list(self.basis.ranks))
+        sizes = [jnp.full(x.shape, jnp.sqrt(jnp.mean(abs(x) ** 2))) for x in blocks]
+        return jnp.concatenate(sizes)
 
     def enter(self, y: Coordinates) -> tuple[Inner, Patch]:
         z = self._one_state(y)

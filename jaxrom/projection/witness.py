@@ -6,13 +6,15 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Inexact, PyTree
 
 from jaxrom.core.inputs import as_state
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args, RightHandSide
-from jaxrom.runtime.compile import flat_rate
+from jaxrom.runtime.rhs import flat_rate
+from jaxrom.runtime.stale import digest_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -25,12 +27,25 @@ class Witness:
     t: float = 0.0
     y: PyTree = None
     args: Args = None
+    # For a hyper-reduced model: its right-hand side, and what that traced to at the time.
+    built_from: tuple[RightHandSide, bytes | None] | None = None
 
     @classmethod
     def of(cls, runs: list[Solution]) -> "Witness":
         # Initial states are often too plain to tell two right-hand sides apart.
         run, middle = runs[0], len(runs[0].ts) // 2
         return cls(float(run.ts[middle]), jax.device_get(index_leaves(run.ys, middle)), run.args)
+
+    def building_from(self, rhs: RightHandSide) -> "Witness":
+        return dataclasses.replace(self, built_from=(rhs, self._digest(rhs)))
+
+    @property
+    def is_current(self) -> bool:
+        """False if that right-hand side has since come to read other values."""
+        return self.built_from is None or self._digest(self.built_from[0]) == self.built_from[1]
+
+    def _digest(self, rhs: RightHandSide) -> bytes | None:
+        return digest_of(rhs, np.asarray(self.t), self.y, self.args)
 
     def rate(self, rhs: RightHandSide) -> Inexact[Array, " n"]:
         return flat_rate(rhs, jnp.asarray(self.t, float), as_state(self.y, "y"), self.args)

@@ -1,6 +1,8 @@
 """The restriction that is derived from a right-hand side's trace."""
 
 import dataclasses
+import pickle
+from typing import Any
 
 import equinox as eqx
 import jax
@@ -8,13 +10,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
-from jaxrom.core.rhs import evaluate
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.restriction.entries import Ids, everything, layout, picker, take_known
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import digest_of
 from jaxrom.tracing.graph import Level, Node
-from jaxrom.tracing.signature import Signature
+from jaxrom.tracing.signature import Signature, is_narrow
 from jaxrom.tracing.trace import trace
 
 # The slot of a zero that carries the check on index arrays, so that it is not optimised out.
@@ -33,6 +36,17 @@ class Derived:
     state_ids: list[Ids]
     # Where each wanted row stands among the program's results, once they are joined.
     row_places: Ids
+    # What it was derived for, and from what program.
+    state: PyTree[jax.ShapeDtypeStruct]
+    rows: Ids
+    digest: bytes | None
+
+    def __deepcopy__(self, memo: Any) -> "Derived":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program cannot be pickled, so it is derived again."""
+        return _derive_again, (self.signature, self.state, self.rows, self.digest)
 
     def prepare(self, values: list[Array], changed: list[Array]) -> Slots:
         """The work on the parameters alone, from what `Signature.extract` gives."""
@@ -61,7 +75,7 @@ class Derived:
 def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:
     """Trace as much of `args` as can be while the function stays local: see `Signature.of`."""
     leaves = jax.tree.leaves(args)
-    has_integers = any(type(leaf) is int for leaf in leaves)
+    has_integers = any(map(is_narrow, leaves))
     has_indices = any(eqx.is_array(leaf) and not eqx.is_inexact_array(leaf) for leaf in leaves)
     found = []
     for integers in (True, False) if has_integers else (False,):
@@ -105,4 +119,29 @@ def _derive(signature: Signature, y: PyTree, rows: Ids) -> Derived:
     computed = np.concatenate(in_state(wanted), axis=None)
     order = np.argsort(computed)
     places = order[np.searchsorted(computed[order], rows)]
-    return Derived(program, signature, [node.struct for node in inputs], stencil, state_ids, places)
+    structs, state = [node.struct for node in inputs], jax.tree.map(_outline, y)
+    origin = state, rows, _digest(signature, state)
+    return Derived(program, signature, structs, stencil, state_ids, places, *origin)
+
+
+def _derive_again(signature: Signature, state: PyTree, rows: Ids, digest: bytes | None) -> Derived:
+    derived = _derive(signature, state, rows)
+    if derived.digest != digest:
+        raise pickle.UnpicklingError(
+            "The right-hand side reads other values here than when this model was hyper-reduced. "
+            "Set them as they were, or use jaxrom.save and jaxrom.load across versions of JAX."
+        )
+    return derived
+
+
+def _digest(signature: Signature, state: PyTree) -> bytes | None:
+    def rate(t: Array, y: PyTree, values: list[Array]) -> PyTree:
+        rhs, args = signature.rebuild(values)
+        return rhs(t, y, args)
+
+    time = jax.ShapeDtypeStruct((), jnp.result_type(float))
+    return digest_of(rate, time, state, signature.traced)
+
+
+def _outline(leaf: Any) -> jax.ShapeDtypeStruct:
+    return jax.ShapeDtypeStruct(leaf.shape, leaf.dtype)

@@ -15,7 +15,9 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.restriction.derived import Derived, derive
 from jaxrom.restriction.entries import Ids
-from jaxrom.runtime.compile import flat_rate, tuned_jit, under_transformation
+from jaxrom.runtime.compile import tuned_jit, under_transformation
+from jaxrom.runtime.rhs import flat_rate
+from jaxrom.runtime.stale import watched
 
 # Takes the rows, and returns the stencil and `function(t, y[stencil], args)`.
 ByHand = Callable[[Ids], tuple[Any, RightHandSide]]
@@ -93,7 +95,7 @@ _prepare = eqx.filter_jit(Derived.prepare)
 @tuned_jit
 def _evaluate(part: Restriction, t: Array, state: Array, args: Args) -> Array:
     if part.derived is None:
-        return jnp.ravel(part.function(t, state, args))
+        return jnp.ravel(watched(part.function, t, state, args))
     return part.derived.evaluate(t, state, args.slots)
 
 

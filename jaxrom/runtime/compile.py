@@ -1,44 +1,21 @@
-"""`jit` with the CPU compiler options that speed up long loops of small kernels."""
+"""`tuned_jit`: a `jit` for pytrees of any leaves, which never runs a stale program."""
 
+import collections
 import functools
 from collections.abc import Callable
-from typing import Any, NamedTuple, TypeVar
+from typing import Any, Generic, TypeVar
 
-import equinox as eqx
 import jax
-from jax.extend.core import get_opaque_trace_state
-from jax.flatten_util import ravel_pytree
-from jaxtyping import Array
+from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
-from jaxrom.core.rhs import evaluate
-from jaxrom.core.types import Args, RightHandSide, State
-from jaxrom.runtime.stale import up_to_date
+from jaxrom.core.arrays import arrays_of
+from jaxrom.runtime.options import Workload, compiler_options
+from jaxrom.runtime.outline import Outline
+from jaxrom.runtime.stale import Calls, have_changed, note_all, noting
 
 Result = TypeVar("Result")
 
-_ALWAYS: dict[str, Any] = {
-    "xla_cpu_prefer_vector_width": 512,
-    # The YNN library's call costs more than the small products and sums that it replaces.
-    "xla_cpu_experimental_ynn_fusion_type": "",
-}
-# The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
-# to eight times slower. They gain a little on a plain rate.
-_FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
-# One level down is up to 15 % faster with the newer emitters, though slower with the older.
-_FOR_RATES: dict[str, Any] = {"xla_backend_optimization_level": 2}
-# Waking a thread takes longer than a small kernel does.
-_ON_ONE_THREAD: dict[str, Any] = {
-    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
-    "xla_cpu_enable_concurrency_optimized_scheduler": False,
-}
-_FEWEST_FOR_THREADS = 2**15
-
-
-class Workload(NamedTuple):
-    """What the choice of options depends on."""
-
-    entries: int = _FEWEST_FOR_THREADS  # About how many each operation works on.
-    derivatives: bool = True
+_PROGRAMS_KEPT = 256  # Of each function.
 
 
 def under_transformation() -> bool:
@@ -48,43 +25,78 @@ def under_transformation() -> bool:
         return here != get_opaque_trace_state()
 
 
-@functools.cache
-def _is_supported(name: str, value: Any) -> bool:
-    """Options come and go between versions of jaxlib."""
-    try:
-        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
-    except jax.errors.JaxRuntimeError:
-        return False
-    return True
+class Compiled:
+    """A function for arguments of one outline. It takes their arrays.
 
-
-def tuned_jit(
-    function: Callable[..., Result], workload: Callable[..., Workload] = lambda *_: Workload()
-) -> Callable[..., Result]:
-    """`equinox.filter_jit`, with the CPU options where JAX allows them: in the outermost call.
-
-    `workload` takes the same arguments as `function`.
+    Attributes:
+        calls: The user's functions that it holds.
+        notes: For the caller, to keep what it learns of this program.
     """
-    nested = eqx.filter_jit(function)
 
-    @functools.cache
-    def outermost(derivatives: bool, small: bool) -> Callable[..., Result]:
-        wanted = _ALWAYS | (_FOR_DERIVATIVES if derivatives else _FOR_RATES)
-        wanted |= _ON_ONE_THREAD if small else {}
-        options = {name: value for name, value in wanted.items() if _is_supported(name, value)}
-        return eqx.filter_jit(function, compiler_options=options)  # type: ignore[call-overload]
+    def __init__(self, function: Callable[..., Any], outline: Outline, **options: Any) -> None:
+        self.calls: Calls = {}
+        self.notes: dict[str, Any] = {}
+        self._results: Outline | None = None
 
-    @functools.wraps(function)
-    def compiled(*arguments: Any) -> Result:
-        with up_to_date(arguments):
-            if under_transformation() or jax.default_backend() != "cpu":
-                return nested(*arguments)
-            entries, derivatives = workload(*arguments)
-            return outermost(derivatives, entries < _FEWEST_FOR_THREADS)(*arguments)
+        def flat(*arrays: Any) -> list[Any]:
+            with noting(self.calls):
+                self._results, results = Outline.of(function(*outline.fill(arrays)))
+            return results
 
-    return compiled
+        flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "function")
+        self.jitted = jax.jit(flat, **options)
+
+    def __call__(self, arrays: list[Any]) -> Any:
+        results = self.jitted(*arrays)
+        note_all(self.calls)
+        assert self._results is not None
+        return self._results.fill(results)
+
+    def traced(self, arrays: list[Any]) -> tuple[ClosedJaxpr, Any]:
+        """The program's trace, and the shapes of its results. Nothing is compiled."""
+        traced = self.jitted.trace(*arrays)
+        assert self._results is not None
+        return traced.jaxpr, self._results.fill(self._results.shapes)
 
 
-@tuned_jit
-def flat_rate(rhs: RightHandSide, t: Array, y: State, args: Args) -> Array:
-    return ravel_pytree(evaluate(rhs, t, y, args))[0]
+class tuned_jit(Generic[Result]):
+    """As `equinox.filter_jit`, but it compiles again if a user's function now reads other values.
+
+    Args:
+        function: What to compile.
+        workload: Of the same arguments: what the CPU compiler's options depend on.
+        donate_first: Whether a bare call may write over the arrays of the first argument.
+    """
+
+    def __init__(
+        self,
+        function: Callable[..., Result],
+        workload: Callable[..., Workload] = lambda *_: Workload(),
+        donate_first: bool = False,
+    ) -> None:
+        functools.update_wrapper(self, function)
+        self._function, self._workload, self._donate_first = function, workload, donate_first
+        self._programs: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+
+    def __call__(self, *arguments: Any) -> Result:
+        program, arrays = self.prepare(*arguments)
+        return program(arrays)
+
+    def prepare(self, *arguments: Any) -> tuple[Compiled, list[Any]]:
+        """The program that is right for these arguments now, and their arrays."""
+        outline, arrays = Outline.of(arguments)
+        nested = under_transformation()
+        key = outline, nested, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        program = self._programs.pop(key, None)
+        if program is None or have_changed(program.calls):
+            program = Compiled(self._function, outline, **({} if nested else self._own(arguments)))
+        self._programs[key] = program
+        if len(self._programs) > _PROGRAMS_KEPT:
+            self._programs.popitem(last=False)
+        return program, arrays
+
+    def _own(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
+        """The options that only the outermost call can have."""
+        donated = range(len(arrays_of(arguments[0])) if self._donate_first else 0)
+        options = compiler_options(self._workload(*arguments))
+        return {"compiler_options": options, "donate_argnums": tuple(donated)}

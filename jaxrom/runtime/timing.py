@@ -8,6 +8,8 @@ import jax
 
 Result = TypeVar("Result")
 
+_CHECK = "/jaxrom/check_for_changes"
+
 
 class Timing(NamedTuple):
     run: float
@@ -19,7 +21,7 @@ def timed(work: Callable[[], Result]) -> tuple[Result, Timing]:
     spans: list[tuple[float, float]] = []
 
     def listen(event: str, start_time: float, end_time: float, **_: Any) -> None:
-        if event.startswith("/jax/core/compile/"):
+        if event.startswith(("/jax/core/compile/", _CHECK)):
             spans.append((start_time, end_time))
 
     jax.monitoring.register_event_time_span_listener(listen)
@@ -34,3 +36,8 @@ def timed(work: Callable[[], Result]) -> tuple[Result, Timing]:
         compiling += max(end - max(start, counted_to), 0)
         counted_to = max(counted_to, end)
     return result, Timing(total - compiling, compiling)
+
+
+def count_as_compiling(started: float) -> None:
+    """Keep the time since `started`, by `time.time`, out of what `timed` calls the run."""
+    jax.monitoring.record_event_time_span(_CHECK, started, time.time())

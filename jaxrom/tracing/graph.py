@@ -35,7 +35,8 @@ class Node:
 
     @classmethod
     def constant(cls, value: Any, dtype: Any = None) -> "Node":
-        value = value if isinstance(value, jax.Array) else np.asarray(value, dtype)
+        # A copy, as the user may change a NumPy array in place later.
+        value = value if isinstance(value, jax.Array) else np.array(value, dtype)
         return cls(value.shape, value.dtype, Level.CONSTANT, known=value)
 
     @property

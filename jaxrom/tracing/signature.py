@@ -26,20 +26,24 @@ class Signature:
     def of(cls, rhs: Any, args: Args, trace_integers: bool, trace_indices: bool) -> "Signature":
         """Floats are always traced, and the integers of a module, such as its mesh, never.
 
-        In `args`, Python integers may be sizes or just numbers, and integer arrays may be indices.
+        In `args`, integers may be sizes, indices or just numbers. With `trace_integers` they are
+        numbers: all of `args` is then traced at the widest precision, so that any value fits.
         """
         leaves, structure = jax.tree.flatten((rhs, args))
         own = len(jax.tree.leaves(rhs))
 
         def classify(index: int, leaf: Any) -> Any:
-            if index >= own and type(leaf) is int and trace_integers:
-                return jax.ShapeDtypeStruct((), jnp.result_type(float))
-            in_args = index >= own and eqx.is_array(leaf) and (trace_indices or leaf.ndim == 0)
-            if eqx.is_inexact_array(leaf) or in_args:
+            in_args, is_array = index >= own, eqx.is_array(leaf)
+            if in_args and trace_integers and is_narrow(leaf):
+                widest = complex if np.iscomplexobj(leaf) else float
+                return jax.ShapeDtypeStruct(np.shape(leaf), jnp.result_type(widest))
+            if eqx.is_inexact_array(leaf) or (
+                in_args and is_array and (trace_indices or not leaf.ndim)
+            ):
                 return jax.ShapeDtypeStruct(
                     leaf.shape, jax.dtypes.canonicalize_dtype(leaf.dtype, True)
                 )
-            return leaf
+            return leaf.copy() if isinstance(leaf, np.ndarray) else leaf  # It may change in place.
 
         return cls(structure, [classify(*pair) for pair in enumerate(leaves)], own)
 
@@ -67,7 +71,8 @@ class Signature:
         values, changed = [], []
         for index, (leaf, expected) in enumerate(zip(leaves, self.leaves, strict=True)):
             if isinstance(expected, jax.ShapeDtypeStruct):
-                value = jnp.asarray(leaf)
+                fits = type(leaf) is int and jnp.issubdtype(expected.dtype, jnp.integer)
+                value = jnp.asarray(leaf, expected.dtype if fits else None)
                 if value.shape != expected.shape or _narrows(value.dtype, expected.dtype):
                     self._refuse(jax.typeof(value), f"{expected.dtype}{list(expected.shape)}")
                 values.append(
@@ -103,6 +108,17 @@ class Signature:
         )
 
 
+def is_narrow(leaf: Any) -> bool:
+    """Whether it is a number, or an array of them, of a type that cannot hold every float."""
+    if not eqx.is_array(leaf):
+        return type(leaf) is int
+    is_number = jnp.issubdtype(leaf.dtype, jnp.number)
+    return bool(is_number and _narrows(jnp.result_type(float), leaf.dtype))
+
+
 def _narrows(given: Any, expected: Any) -> bool:
-    kinds = (jnp.complexfloating, jnp.inexact)
-    return any(jnp.issubdtype(given, kind) and not jnp.issubdtype(expected, kind) for kind in kinds)
+    if given == expected:
+        return False
+    if jnp.issubdtype(expected, jnp.inexact) and not jnp.issubdtype(given, jnp.inexact):
+        return False
+    return not np.can_cast(given, expected)

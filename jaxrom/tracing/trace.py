@@ -13,6 +13,7 @@ from jax.experimental import sparse
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from jaxrom.runtime.stale import noting
 from jaxrom.tracing.graph import Graph, Node, Operation
 
 LONGEST_LOOP = 64
@@ -37,7 +38,8 @@ def trace(
 ) -> Graph:
     """The graph of `function`, which takes and returns flat lists of arrays."""
     builder = _Builder([], source, depth)
-    return Graph(list(inputs), builder.operations, builder.call(function, inputs))
+    with noting({}):  # So that a user's own `jit` is traced with the values that it reads now.
+        return Graph(list(inputs), builder.operations, builder.call(function, inputs))
 
 
 @dataclasses.dataclass

@@ -12,6 +12,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxrom.core.inputs import as_args, as_inexact
 from jaxrom.core.kinds import Kind
 from jaxrom.core.types import Args
+from jaxrom.runtime.stale import watched
 
 
 class ParametricTau(Kind):
@@ -62,7 +63,7 @@ class ScaledTau(Kind):
     factor: Float[Array, ""]
 
     def __call__(self, t: ArrayLike, a: Array, args: Args) -> Array:
-        return self.factor * self.module(t, a, args)
+        return self.factor * watched(self.module, t, a, args)
 
 
 class Encoding(eqx.Module):

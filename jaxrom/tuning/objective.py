@@ -16,8 +16,9 @@ from jaxrom.core.types import Args
 from jaxrom.integrate.shifted import Shifted
 from jaxrom.integrate.solve import Scheme, solve
 from jaxrom.projection import AbstractReducedModel
-from jaxrom.runtime.compile import Workload
 from jaxrom.runtime.devices import map_members
+from jaxrom.runtime.options import Workload
+from jaxrom.runtime.stale import watched
 
 Loss = Callable[[Solution, Solution], Float[Array, ""]]
 
@@ -63,7 +64,8 @@ class Objective(eqx.Module):
                 value = misfit(run.ys, window.target)
             else:
                 ts = window.start + offsets
-                value = self.loss(*(Solution(ts, y, window.args) for y in (run.ys, window.states)))
+                reduced, full = (Solution(ts, y, window.args) for y in (run.ys, window.states))
+                value = watched(self.loss, reduced, full)
                 if jnp.shape(value) != () or jnp.iscomplexobj(value):
                     raise ValueError(f"loss must return one real number, not {jax.typeof(value)}.")
             return jnp.where(run.ok, value, jnp.inf)

@@ -9,8 +9,8 @@ from jaxrom.basis import Basis
 from jaxrom.core.solution import Data, Solution, as_runs, spread
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
+from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.grid import read_step
-from jaxrom.integrate.scheme import declared
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
 from jaxrom.projection.witness import Witness
@@ -83,7 +83,7 @@ def _growth(
     rom: Galerkin | APG, states: list[tuple[Solution, int]], dt: float, scheme: Any
 ) -> float:
     """The most that one explicit step multiplies a mode that should decay."""
-    if not declared(scheme).explicit:
+    if not as_scheme(scheme).explicit:
         return 0.0
     values = np.concatenate([_spectrum(rom, run, index) for run, index in states])
     return amplification(scheme, dt * values[values.real < 0]).max(initial=0.0)

@@ -133,7 +133,9 @@ def tune(
             ToleranceWarning,
         )
     checks = None if held_out is None else np.array(history.checks)
-    best = with_tau(rom, history.best_tau).seen(Witness.of(as_runs(data)))
+    best = with_tau(rom, history.best_tau)
+    if rom.sample is None:  # A sample has a witness already, of what it was built from.
+        best = best.seen(Witness.of(as_runs(data)))
     return TuneResult(best, np.array(history.losses), checks, history.best, gradients)
 
 

@@ -81,3 +81,12 @@ def test_numpy_inputs_that_were_traced_in_the_other_precision(double):
         run = jaxrom.solve(lambda t, y, rate: rate, y0, ts, dt=0.1, args=rate)
     assert run.ys.dtype == run.ts.dtype == (np.float64 if double else np.float32)
     np.testing.assert_allclose(run.ys[:, 0], 0.1 + 0.3 * ts, rtol=1e-14 if double else 1e-6)
+
+
+@pytest.mark.parametrize("name", NAMES[1:])
+def test_products_ask_for_full_precision(name):
+    scheme = jaxrom.BDF2("krylov") if "LSPG" in name else None
+    function = jax.jit(jax.grad(lambda nu: final_state(models()[name], scheme, nu).sum()))
+    program = jax.export.export(function, platforms=["cuda"])(jnp.array(0.1)).mlir_module()
+    products = re.findall(r"stablehlo.dot_general.*", program)
+    assert products and all("HIGHEST" in line for line in products)

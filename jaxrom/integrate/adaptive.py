@@ -1,0 +1,170 @@
+"""The adaptive driver: a diffrax solver under a step size controller."""
+
+from typing import Any, NamedTuple
+
+import diffrax
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+from jaxtyping import Array, Float, PyTree
+
+from jaxrom.core.solution import Status
+from jaxrom.core.trees import all_finite, nan_unless
+from jaxrom.core.types import Args, Count, RightHandSide, State, Time
+from jaxrom.integrate.diffrax_scheme import term_of
+from jaxrom.integrate.driver import AbstractDriver, Ending, Run, unsaved
+from jaxrom.integrate.grid import are_valid
+from jaxrom.integrate.model import AbstractModel
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import watched
+
+
+class Position(NamedTuple):
+    t: Time
+    y: State
+    proposal: tuple[Time, PyTree] | None  # The end of the next step, and the controller's state.
+    status: Count
+    accepted: Count
+    tried: Count
+
+
+class _Pausing(diffrax.AbstractAdaptiveStepSizeController):
+    """A controller that goes on from a proposal, and stops the solve after so many steps."""
+
+    controller: Any
+    proposal: tuple[Time, PyTree]
+    steps: Count
+
+    rtol = property(lambda self: self.controller.rtol)  # type: ignore[assignment]
+    atol = property(lambda self: self.controller.atol)  # type: ignore[assignment]
+    norm = property(lambda self: self.controller.norm)  # type: ignore[assignment]
+
+    def wrap(self, direction: Any) -> "_Pausing":
+        return self  # Time runs forwards.
+
+    def init(self, *_: Any, **__: Any) -> Any:
+        return self.proposal[0], (self.proposal, self.steps)
+
+    def adapt_step_size(self, *step: Any) -> Any:  # type: ignore[override]
+        *step_alone, ((_, state), left) = step
+        keep, t0, t1, jump, state, result = self.controller.adapt_step_size(*step_alone, state)
+        codes = diffrax.RESULTS
+        pause = (left <= 1) & (result == codes.successful)
+        result = codes.where(pause, codes.max_steps_reached, result)
+        return keep, t0, t1, jump, ((t1, state), left - 1), result
+
+
+class AdaptiveSteps(AbstractDriver):
+    ts: Float[Array, " times"]
+    dt: Time | None
+    solver: diffrax.AbstractSolver
+    controller: diffrax.AbstractStepSizeController
+    max_steps: int = eqx.field(static=True)
+    output: RightHandSide
+    differentiable: bool = eqx.field(static=True)
+
+    def begin(self, model: AbstractModel, y0: State, args: Args) -> Run:
+        model, t0, zero = model.bind(args), self.ts[0], jnp.int32(0)
+        y0 = model.leave(*model.enter(y0))
+        # diffrax would wrap this check's errors in its own.
+        jax.eval_shape(lambda y: evaluate(model, t0, y, args), y0)
+        proposal: Any = None
+        term, solver = term_of(model), self.solver
+        # Only an adaptive controller is sure to go on from any time. Others run in one stretch.
+        can_pause = isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
+        if can_pause and not self.differentiable:
+            settings = y0, self.dt, args, solver.func, solver.error_order(term)
+            proposal = self.controller.init(term, t0, self.ts[-1], *settings)
+            proposal = jax.tree.map(jnp.asarray, proposal)
+        status = jnp.where(are_valid(self.ts, self.dt), zero, jnp.int32(Status.BAD_TIMES))
+        first = nan_unless(status == 0, watched(self.output, t0, y0, args))
+        return Run(unsaved(first, len(self.ts)), Position(t0, y0, proposal, status, zero, zero))
+
+    def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
+        old: Position = run.position
+        controller: Any = self.controller
+        if old.proposal is not None:
+            steps = jnp.minimum(steps, self.max_steps - old.tried)
+            controller = _Pausing(controller, old.proposal, steps)  # type: ignore[call-arg, arg-type]
+        # A run that has failed is given no time to go.
+        ts = jnp.where(old.status == 0, jnp.maximum(self.ts, old.t), 0)
+        result = self._diffeqsolve(model.bind(args), old.y, ts, controller, args)
+        (saved_ts, (t,)), ((ys, finite), y) = result.ts, result.ys
+
+        tried = old.tried + result.stats["num_steps"].astype(jnp.int32)
+        new = Position(
+            t=t,
+            y=jax.tree.map(lambda leaf: leaf[0], y),
+            proposal=None if old.proposal is None else result.controller_state[0],
+            status=_status(result.result, ~(t < ts[-1]), tried < self.max_steps),
+            accepted=old.accepted + result.stats["num_accepted_steps"].astype(jnp.int32),
+            tried=tried,
+        )
+        due = (old.status == 0) & ((self.ts > old.t) | (old.tried == 0))
+        found = due & jnp.isfinite(saved_ts) & finite
+        return Run(jax.vmap(_choose)(found, ys, run.ys), _choose(old.status == 0, new, old))
+
+    def whole(self, model: AbstractModel, y0: State, args: Args) -> Ending:
+        run = self.begin(model, y0, args)
+        return self.ending(self.advance(model, run, args, jnp.int32(self.max_steps)))
+
+    def ending(self, run: Run) -> Ending:
+        position = run.position
+        return Ending(
+            run.ys, position.status, {"steps": position.accepted, "t_reached": position.t}
+        )
+
+    def done(self, run: Run) -> Float[Array, ""]:
+        start, end, position = self.ts[0], self.ts[-1], run.position
+        ended = (position.t >= end) | (position.status != 0)
+        return jnp.where(ended, 1.0, jnp.minimum((position.t - start) / (end - start), 0.999))
+
+    @property
+    def times(self) -> Float[Array, " times"]:
+        return self.ts
+
+    @property
+    def takes_tangents(self) -> bool:
+        return True
+
+    def _diffeqsolve(
+        self, model: AbstractModel, y0: State, ts: Array, controller: Any, args: Args
+    ) -> Any:
+        def save(t: Any, y: State, args: Args) -> tuple[PyTree, Array]:
+            return watched(self.output, t, y, args), all_finite(y)
+
+        saves = diffrax.SubSaveAt(ts=ts, fn=save), diffrax.SubSaveAt(t1=True)
+        return diffrax.diffeqsolve(
+            term_of(model),
+            self.solver,
+            ts[0],
+            ts[-1],
+            None if self.dt is None else jnp.where(self.dt > 0, self.dt, 1),
+            y0,
+            args,
+            saveat=diffrax.SaveAt(subs=saves, controller_state=not self.differentiable),
+            stepsize_controller=controller,
+            event=diffrax.Event(lambda t, y, args, **_: ~all_finite(y)),
+            # DirectAdjoint is the one that serves both forward and reverse mode.
+            adjoint=diffrax.DirectAdjoint() if self.differentiable else diffrax.ForwardMode(),
+            max_steps=self.max_steps,
+            throw=False,
+        )
+
+
+def _status(result: Any, at_end: Array, has_steps_left: Array) -> Count:
+    codes = diffrax.RESULTS
+    stopped = result == codes.max_steps_reached
+    outcomes = {
+        Status.OK: (result == codes.successful) | (stopped & (at_end | has_steps_left)),
+        Status.BLOW_UP: result == codes.event_occurred,
+        Status.TOO_MANY_STEPS: stopped,
+    }
+    status = jnp.select(
+        list(outcomes.values()), list(map(int, outcomes)), int(Status.NOT_CONVERGED)
+    )
+    return status.astype(jnp.int32)
+
+
+def _choose(first: Array, one: PyTree, other: PyTree) -> PyTree:
+    return jax.tree.map(lambda x, y: jnp.where(first, x, y).astype(jnp.result_type(y)), one, other)

@@ -1,0 +1,7 @@
+"""placeholder"""
+
+from typing import Any
+
+
+def as_one_kernel(f: Any) -> Any:
+    return f()

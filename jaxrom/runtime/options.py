@@ -1,0 +1,48 @@
+"""The CPU compiler's options. JAX allows them in the outermost `jit` only."""
+
+import functools
+from typing import Any, NamedTuple
+
+import jax
+
+_ALWAYS: dict[str, Any] = {
+    "xla_cpu_prefer_vector_width": 512,
+    # The YNN library's call costs more than the small products and sums that it replaces.
+    "xla_cpu_experimental_ynn_fusion_type": "",
+}
+# The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
+# to eight times slower. They gain a little on a plain rate.
+_FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+# One level down is up to 15 % faster with the newer emitters, though slower with the older.
+_FOR_RATES: dict[str, Any] = {"xla_backend_optimization_level": 2}
+# Waking a thread takes longer than a small kernel does.
+_ON_ONE_THREAD: dict[str, Any] = {
+    "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
+    "xla_cpu_enable_concurrency_optimized_scheduler": False,
+}
+_FEWEST_FOR_THREADS = 2**15
+
+
+class Workload(NamedTuple):
+    """What the choice of options depends on."""
+
+    entries: int = _FEWEST_FOR_THREADS  # About how many each operation works on.
+    derivatives: bool = True
+
+
+def compiler_options(workload: Workload) -> dict[str, Any]:
+    if jax.default_backend() != "cpu":
+        return {}
+    wanted = _ALWAYS | (_FOR_DERIVATIVES if workload.derivatives else _FOR_RATES)
+    wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
+    return {name: value for name, value in wanted.items() if _is_supported(name, value)}
+
+
+@functools.cache
+def _is_supported(name: str, value: Any) -> bool:
+    """Options come and go between versions of jaxlib."""
+    try:
+        jax.jit(lambda: 0, compiler_options={name: value}).lower().compile()
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

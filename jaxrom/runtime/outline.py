@@ -1,0 +1,68 @@
+"""The arguments of a call, parted into arrays and everything that a compiled program fixes."""
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+from jaxtyping import PyTree
+
+_ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
+
+
+class _Slot(NamedTuple):
+    shape: tuple[int, ...]
+    dtype: Any
+    weak_type: bool
+
+
+class _Fixed:
+    """A leaf that is no array. One that cannot be hashed, such as a dataclass, is only itself."""
+
+    __slots__ = ("key", "value")
+
+    def __init__(self, value: Any) -> None:
+        self.value = value
+        try:
+            hash(value)
+        except TypeError:
+            self.key: Any = id(value)
+        else:
+            self.key = type(value), value
+
+    def __hash__(self) -> int:
+        return hash(self.key)
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, _Fixed) and self.key == other.key
+
+
+class Outline(NamedTuple):
+    """A pytree without the values of its arrays. It can be the key of a dictionary."""
+
+    structure: Any
+    leaves: tuple[_Slot | _Fixed, ...]
+
+    @classmethod
+    def of(cls, tree: PyTree) -> tuple["Outline", list[Any]]:
+        """The outline, and the arrays."""
+        leaves, structure = jax.tree.flatten(tree)
+        arrays, outlined = [], []
+        for leaf in leaves:
+            if isinstance(leaf, _ARRAYS):
+                arrays.append(leaf)
+                outlined.append(_Slot(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+            else:
+                outlined.append(_Fixed(leaf))  # type: ignore[arg-type]
+        return cls(structure, tuple(outlined)), arrays
+
+    def fill(self, arrays: Sequence[Any]) -> PyTree:
+        remaining = iter(arrays)
+        return self.structure.unflatten(
+            [next(remaining) if type(leaf) is _Slot else leaf.value for leaf in self.leaves]  # type: ignore[union-attr]
+        )
+
+    @property
+    def shapes(self) -> list[jax.ShapeDtypeStruct]:
+        slots = [leaf for leaf in self.leaves if isinstance(leaf, _Slot)]
+        return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
