@@ -11,6 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from jaxrom.analysis import counts
 from jaxrom.analysis.stability import amplification, explicit_scheme
 from jaxrom.basis import Basis
+from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
@@ -128,6 +129,22 @@ def sampled_cells(rom: Any, points: Any = None, *, ax: Axes | None = None) -> Ax
     else:
         ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     ax.legend(fontsize="small", ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1), frameon=False)
+    return ax
+
+
+def active_basis(rom: Any, solution: Solution, *, ax: Axes | None = None) -> Axes:
+    """Which local basis a model was in, at each saved time of its solution."""
+    space = getattr(rom, "space", rom)
+    if not hasattr(space, "active"):
+        raise ValueError("This model has no local bases. Make them with jaxrom.spaces.local.")
+    if not isinstance(solution, Solution) or solution.ts.ndim != 1:
+        raise TypeError(
+            "Pass the Solution of one solve of the model. Index a sweep's result first."
+        )
+    ax = _axes(ax, "t", "local basis")
+    active = np.ma.masked_less(np.asarray(space.active(solution.ys)), 0)
+    ax.step(np.asarray(solution.ts), active, where="post")
+    ax.yaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     return ax
 
 

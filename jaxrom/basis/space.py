@@ -6,7 +6,8 @@ from typing import TYPE_CHECKING, TypeAlias
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact, PyTree
+import numpy as np
+from jaxtyping import Array, Inexact, Int, PyTree
 
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
@@ -47,9 +48,28 @@ class AbstractSpace(Kind):
     def locate(self, z: Coordinates, patch: Patch) -> Inner:
         """The point of this patch that stands for z. It undoes `embed`."""
 
+    @property
+    def flat_patches(self) -> int:
+        """How many patches there are, if they are numbered from 0 and all are flat; otherwise 0.
+
+        On a flat patch `embed` is affine and T has orthonormal columns. A model then takes each
+        patch as a small basis, with a sample of its own, and no rate reads the large basis.
+        """
+        return 0
+
+    def neighbourhoods(self, zs: Inexact[np.ndarray, "m k"]) -> list[Int[np.ndarray, " _"]]:
+        """For each flat patch, which of these states its sample should be fitted to."""
+        patches = np.asarray(jax.vmap(self.patch_of)(jnp.asarray(zs)))
+        return [np.flatnonzero(patches == patch) for patch in range(self.flat_patches)]
+
     def patch_of(self, z: Coordinates) -> Patch:
         """The patch that suits z best."""
         return None
+
+    def nearest(self, z: Coordinates) -> Coordinates:
+        """The point of the space that stands for z: where a solve from z starts."""
+        patch = self.patch_of(z)
+        return self.embed(self.locate(z, patch), patch)
 
     def next_patch(self, a: Inner, patch: Patch) -> Patch:
         """The patch to go on with, after a step has ended at a."""

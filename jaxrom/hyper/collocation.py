@@ -13,6 +13,7 @@ class Collocation(AbstractWeighingSample):
     """Minimise ‖PᵀA r‖, on rows that tell apart the modes of V and of the rates, as r has both."""
 
     method: ClassVar[str] = "collocation"
+    patchwise: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:

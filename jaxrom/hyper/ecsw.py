@@ -23,6 +23,7 @@ class Ecsw(AbstractProjectingSample):
     """V⁺R ≈ Σₑ ξₑ V⁺ₑRₑ, over a few cells e."""
 
     method: ClassVar[str] = "ecsw"
+    patchwise: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -41,6 +42,7 @@ class EcswOfResidual(AbstractWeighingSample):
     """Minimise Σₑ ξₑ ‖(A r)ₑ‖², over a few cells e."""
 
     method: ClassVar[str] = "ecsw"
+    patchwise: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:

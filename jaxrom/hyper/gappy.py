@@ -18,6 +18,7 @@ class Gappy(AbstractProjectingSample):
     """V⁺R ≈ V⁺U c."""
 
     method: ClassVar[str] = "gappy"
+    patchwise: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -33,6 +34,7 @@ class GappyWithFineScales(AbstractProjectingSample):
     fine_modes: Inexact[Array, "r stencil"]
 
     method: ClassVar[str] = "gappy"
+    patchwise: ClassVar[bool] = True
     provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
 
     @classmethod

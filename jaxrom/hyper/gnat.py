@@ -10,6 +10,7 @@ class Gnat(AbstractWeighingSample):
     """Minimise ‖(PᵀU)⁺PᵀA r‖, where U is a basis for the parent's weighted residuals."""
 
     method: ClassVar[str] = "gnat"
+    patchwise: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:

@@ -8,6 +8,7 @@ from jaxrom.basis import Basis
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Data, as_runs
+from jaxrom.hyper.patched import PatchedSample
 from jaxrom.hyper.request import Request, require_enough
 from jaxrom.hyper.selection import deim, qdeim, read_cells
 from jaxrom.integrate.solve import Scheme
@@ -66,6 +67,8 @@ def hyperreduce(
         raise TypeError("hyperreduce inspects values, so call it outside jit, vmap and grad.")
     require_reduced(rom)
     evaluator, runs = choose_evaluator(type(rom), method), as_runs(data)
+    if rom.space.flat_patches:
+        _require_patchwise(evaluator, type(rom))
     rom, layout = rom.with_sample(None), rom.basis.layout
     one_of(selection, ("qdeim", "deim"), "selection")
     if not 0 < tol < 1:
@@ -94,7 +97,11 @@ def hyperreduce(
         scheme=scheme,
         by_hand=by_hand,
     )
-    return rom.with_sample(evaluator.build(request)).seen(request.witness.building_from(rom.rhs))
+    if rom.space.flat_patches:
+        sample: AbstractEvaluator = PatchedSample.of(evaluator, request)
+    else:
+        sample = evaluator.build(request)
+    return rom.with_sample(sample).seen(request.witness.building_from(rom.rhs))
 
 
 def methods_for(projection: type[AbstractReducedModel]) -> list[str]:
@@ -125,5 +132,19 @@ def choose_evaluator(
     raise ValueError(f"{method} cannot serve {name}, which needs {reason}. {remedy}")
 
 
+def _require_patchwise(
+    evaluator: type[AbstractEvaluator], projection: type[AbstractReducedModel]
+) -> None:
+    if evaluator.patchwise:
+        return
+    able = [m for m in methods_for(projection) if choose_evaluator(projection, m).patchwise]
+    raise ValueError(
+        f"{evaluator.method} cannot serve local bases, which need a small sample for each. For "
+        f"{projection.__name__} in this space, method must be one of {', '.join(map(repr, able))}."
+    )
+
+
 def _evaluators() -> list[type[AbstractEvaluator]]:
-    return [kind for kind in kinds_of(AbstractEvaluator) if hasattr(kind, "method")]  # type: ignore[type-abstract]
+    """The kinds that have a name of their own, and so can be asked for."""
+    kinds = kinds_of(AbstractEvaluator)  # type: ignore[type-abstract]
+    return [kind for kind in kinds if isinstance(getattr(kind, "method", None), str)]

@@ -108,13 +108,20 @@ class Request:
 
     def rates(self, size: int, transform: Transform) -> training.Training:
         """Rates and their tangents at the projected snapshots."""
-        points = training.points(self.rom, self.runs, self._most(size))
-        return self._collect(training.rates, points, size, transform)
+        return self._collect(training.rates, self.points(self._most(size)), size, transform)
 
     def residuals(
         self, size: int, transform: Transform, function: Callable = training.residuals
     ) -> training.Training:
         """The residuals that a least-squares model meets on the whole mesh."""
+        return self._collect(function, self.visits(self._most(size)), size, transform)
+
+    def points(self, most: int) -> list[training.Snapshot]:
+        """At most that many projected snapshots."""
+        return training.points(self.rom, self.runs, most)
+
+    def visits(self, most: int) -> list[training.Visit]:
+        """At most that many steps of the model's own solutions of the training problems."""
         if self.dt is None:
             raise ValueError(
                 "This method learns from the residuals of an LSPG run, which depend on its step. "
@@ -122,8 +129,7 @@ class Request:
             )
         scheme: Any = choose_scheme(self.rom, self.scheme)
         dt = float(read_step(self.dt))
-        visits = training.visits(self.rom, self.runs, self._most(size), dt, scheme)
-        return self._collect(function, visits, size, transform)
+        return training.visits(self.rom, self.runs, most, dt, scheme)
 
     def _collect(
         self, function: Callable, items: list[Any], size: int, transform: Transform

@@ -88,7 +88,8 @@ class _Decoder:
                 "side too: load(path, rhs)."
             )
         parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
-        parts |= {"within": self.decode(node.get("space")), "sample": None, "view": None}
+        parts |= {"within": self.decode(node.get("space")), "sample": None}
+        parts |= {"view": None, "patch_bases": None}
         rom = construct(self.kind(node), rhs=self.rhs, witness=Witness(), **parts)
         if node["witness"] is None:
             return rom

@@ -27,11 +27,15 @@ class AbstractEvaluator(AbstractMesh, Kind):
             services may share a name.
         provides: Which projections it can serve.
         evaluates_rows: Whether its rate is R itself on `rows`, as `analysis.test_basis` needs.
+        patchwise: Whether it can serve local bases, as one sample for each. That takes a `Sample`
+            that learns only from `request.rates` and `.residuals`, and whose own fields are
+            arrays that may be padded with zeros.
     """
 
     method: ClassVar[str]
     provides: ClassVar[Service]
     evaluates_rows: ClassVar[bool] = False
+    patchwise: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod

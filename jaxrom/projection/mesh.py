@@ -9,10 +9,12 @@ from jax.ad_checkpoint import checkpoint_name
 from jaxtyping import ArrayLike, PyTree
 
 from jaxrom.basis import Basis
+from jaxrom.basis.space import Patch
 from jaxrom.core.trees import subtract
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.integrate.model import KEPT
 from jaxrom.runtime.rhs import evaluate
+from jaxrom.spaces.patches import PatchBases
 
 
 class Service(enum.Flag):
@@ -45,6 +47,10 @@ class AbstractMesh(eqx.Module):
     def rate(self, t: ArrayLike, state: PyTree, args: Args) -> PyTree:
         """R, on the rows."""
 
+    def on_patch(self, patch: Patch) -> "AbstractMesh | None":
+        """The mesh of one flat patch, in its inner coordinates, if this mesh holds one for each."""
+        return None
+
     def project(self, rate: PyTree) -> Coordinates:
         """V⁺ R."""
         self._refuse("project", Service.PROJECTION)
@@ -71,10 +77,14 @@ class AbstractMesh(eqx.Module):
 class WholeMesh(AbstractMesh):
     rhs: RightHandSide
     basis: Basis
+    patch_bases: PatchBases | None = None
 
     @property
     def entries(self) -> int:
         return self.basis.layout.size
+
+    def on_patch(self, patch: Patch) -> "WholeMesh | None":
+        return None if self.patch_bases is None else WholeMesh(self.rhs, self.patch_bases[patch])
 
     def decode(self, a: Coordinates) -> PyTree:
         return self.basis.decode(a)

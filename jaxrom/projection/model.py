@@ -19,6 +19,7 @@ from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.projection.inner import InnerModel
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.witness import Witness
+from jaxrom.spaces.patches import PatchBases, patch_bases
 
 
 class AbstractReducedModel(AbstractModel, Kind):
@@ -39,6 +40,8 @@ class AbstractReducedModel(AbstractModel, Kind):
     within: AbstractSpace | None = eqx.field(default=None, kw_only=True, repr=False)
     # A mesh that stands in for the model's own: see `on`.
     view: AbstractMesh | None = eqx.field(default=None, init=False, repr=False)
+    # The space's flat patches on the whole mesh. They are large, and so made for one solve only.
+    patch_bases: PatchBases | None = eqx.field(default=None, init=False, repr=False)
     witness: Witness = eqx.field(default=Witness(), static=True, init=False, repr=False)
 
     needs: ClassVar[Service] = Service.PROJECTION
@@ -91,7 +94,7 @@ class AbstractReducedModel(AbstractModel, Kind):
         if self.view is not None:
             return self.view
         if self.sample is None:
-            return WholeMesh(self.rhs, self.basis)
+            return WholeMesh(self.rhs, self.basis, self.patch_bases)
         return self.sample.reading(self.rhs)
 
     def on(self, mesh: AbstractMesh) -> Self:
@@ -123,9 +126,11 @@ class AbstractReducedModel(AbstractModel, Kind):
         return self.mesh.entries
 
     def bind(self, args: Args) -> Self:
-        if self.sample is None:
-            return self
-        return self.with_sample(self.sample.reading(self.rhs).bind(args))
+        if self.sample is not None:
+            return self.with_sample(self.sample.reading(self.rhs).bind(args))
+        if self.space.flat_patches:
+            return with_fields(self, patch_bases=patch_bases(self.space))
+        return self
 
     def typical_sizes(self, values: Coordinates) -> Coordinates | None:
         """The coordinates of one block share the unit of the basis's inner product."""
@@ -141,7 +146,10 @@ class AbstractReducedModel(AbstractModel, Kind):
         return self.space.locate(z, patch), patch
 
     def during(self, state: Patch) -> AbstractModel:
-        return self if self.within is None else InnerModel(self, state)
+        if self.within is None:
+            return self
+        mesh = self.mesh.on_patch(state)
+        return InnerModel(self, state) if mesh is None else self.on(mesh)
 
     def after_step(
         self, history: tuple[Inner, ...], state: Patch
@@ -150,12 +158,11 @@ class AbstractReducedModel(AbstractModel, Kind):
             return history, state
         space = self.space
         patch = jax.lax.stop_gradient(space.next_patch(history[0], state))
-        stays = eqx.tree_equal(patch, state)
 
-        def moved(a: Inner) -> Inner:
-            return jnp.where(stays, a, space.locate(space.embed(a, state), patch))
+        def moved() -> tuple[Inner, ...]:
+            return tuple(space.locate(space.embed(a, state), patch) for a in history)
 
-        return tuple(map(moved, history)), patch
+        return jax.lax.cond(eqx.tree_equal(patch, state), lambda: history, moved), patch
 
     def leave(self, unknowns: Inner, state: Patch) -> Coordinates:
         return self.space.embed(unknowns, state)

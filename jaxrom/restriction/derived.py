@@ -21,7 +21,7 @@ from jaxrom.tracing.signature import Signature, is_narrow
 from jaxrom.tracing.trace import trace
 
 # The slot of a zero that carries the check on index arrays, so that it is not optimised out.
-_GUARD = -1
+GUARD = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -57,7 +57,7 @@ class Derived:
         prepared = self.program.prepare(slots)
         if changed:
             message = "args holds other index arrays than the restriction was built with."
-            prepared[_GUARD] = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
+            prepared[GUARD] = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
         return prepared
 
     def evaluate(self, t: ArrayLike, state: Inexact[Array, " stencil"], prepared: Slots) -> Array:
@@ -69,7 +69,7 @@ class Derived:
                 slots[slot] = (values if is_complex else values.real).astype(dtype)
         rates = jnp.concatenate([rate.ravel() for rate in self.program.finish(slots)])
         rates = take_known(rates, self.row_places)
-        return rates + prepared[_GUARD].astype(rates.dtype) if _GUARD in prepared else rates
+        return rates + prepared[GUARD].astype(rates.dtype) if GUARD in prepared else rates
 
 
 def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:

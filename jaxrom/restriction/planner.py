@@ -31,7 +31,7 @@ def plan(graph: Graph, wanted: Sequence[Ids], state_size: int) -> Program:
         if not any(ids.size for ids in need.ids):
             continue
         rule = pointwise.join if is_move(op) else _RULES.get(op.name)
-        local = (rule and rule(op, need)) or _whole(op, need)
+        local = (rule and rule(op, need)) or evaluated_whole(op, need)
         planner.emit(local, op.level, op.outputs)
         whole += local.whole
     needs = [layout(planner.needed(node), node.shape) for node in graph.inputs]
@@ -98,7 +98,7 @@ def _listed(function: Callable[[Any], Any]) -> Callable[[Any], list[Any]]:
     return lambda value: [function(value)]
 
 
-def _whole(op: Operation, need: Need) -> Local:
+def evaluated_whole(op: Operation, need: Need) -> Local:
     varying = [node for node in op.inputs if not node.is_constant]
     apply, shapes = _with_constants(op, op.apply), [node.shape for node in varying]
 
@@ -129,11 +129,23 @@ def _with_constants(op: Operation, function: Callable[..., Any]) -> Callable[...
 
 
 def _custom_jvp(op: Operation, need: Need) -> Local:
-    """Restrict the function and its rule apart, so that the user's derivative is kept."""
+    held = [layout(ids, node.shape) for ids, node in zip(need.ids, op.outputs, strict=True)]
+    return with_own_derivative(op, held, lambda graph, wanted: plan(graph, wanted, need.state_size))
+
+
+def with_own_derivative(
+    op: Operation,
+    held: list[Ids],
+    planned: Callable[[Graph, list[Ids]], Program],
+    shared: Sequence[tuple[Node, Ids]] = (),
+) -> Local:
+    """Restrict a function and its jvp rule apart, so that the user's derivative is kept.
+
+    `shared` are further operands, which each program takes after its own inputs.
+    """
     nodes = [node for node in op.inputs if not node.is_constant]
     moving = [i for i, node in enumerate(nodes) if jnp.issubdtype(node.dtype, jnp.inexact)]
     smooth = [i for i, node in enumerate(op.outputs) if jnp.issubdtype(node.dtype, jnp.inexact)]
-    held = [layout(ids, node.shape) for ids, node in zip(need.ids, op.outputs, strict=True)]
     original = _with_constants(op, op.apply)
 
     def with_tangents(*values: Any) -> list[Any]:
@@ -143,7 +155,7 @@ def _custom_jvp(op: Operation, need: Need) -> Local:
 
     def restricted(function: Any, inputs: list[Node], wanted: list[Ids], depth: int) -> Program:
         fresh = [dataclasses.replace(node, operation=None) for node in inputs]
-        return plan(trace(function, fresh, op.source, depth), wanted, need.state_size)
+        return planned(trace(function, fresh, op.source, depth), wanted)
 
     body = _with_constants(op, jaxpr_as_fun(op.params["call_jaxpr"]))
     primal = restricted(body, nodes, held, op.depth)
@@ -152,21 +164,21 @@ def _custom_jvp(op: Operation, need: Need) -> Local:
         held + [held[i] for i in smooth],
     )
     rule = restricted(with_tangents, rule_inputs, rule_outputs, op.depth + 1)
-    count = len(nodes)
+    count, end = len(nodes), len(nodes) + len(rule_inputs)
 
     # Its arguments are the entries that the function needs, then those that the rule needs.
     @jax.custom_jvp
     def function(*values: Any) -> list[Any]:
-        return primal(*values[:count])
+        return primal(*values[:count], *values[end:])
 
     @function.defjvp
     def _(values: Any, tangents: Any) -> tuple[list[Any], list[Any]]:
-        results = rule(*values[count : 2 * count], *tangents[2 * count :])
+        results = rule(*values[count : 2 * count], *tangents[2 * count : end], *values[end:])
         outputs, given = results[: len(held)], results[len(held) :]
         return outputs, list(_or_no_tangent(dict(zip(smooth, given, strict=True)), outputs))
 
     operands = list(zip(nodes + rule_inputs, primal.needs + rule.needs, strict=True))
-    return Local(operands, function, held, primal.whole + rule.whole)
+    return Local([*operands, *shared], function, held, primal.whole + rule.whole)
 
 
 def _or_no_tangent(tangents: dict[int, Any], primals: Sequence[Any]) -> tuple[Any, ...]:

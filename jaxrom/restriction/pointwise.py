@@ -1,13 +1,14 @@
 """Rules for operations that work entry by entry, or along a few short axes."""
 
 import math
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom.restriction.entries import coordinates, everything, flat_ids, layout, varying_axes
+from jaxrom.restriction.entries import Ids, coordinates, everything, flat_ids, layout, varying_axes
 from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.restriction.moves import origins
 from jaxrom.tracing.graph import Level, Operation
@@ -24,10 +25,13 @@ _ELEMENTWISE = """
 
 
 def elementwise(op: Operation, need: Need) -> Local | None:
+    return entry_by_entry(op, layout(need.ids[0], op.outputs[0].shape))
+
+
+def entry_by_entry(op: Operation, ids: Ids) -> Local | None:
     shape = op.outputs[0].shape
     if any(len(node.shape) not in (0, len(shape)) for node in op.inputs):
         return None
-    ids = layout(need.ids[0], shape)
 
     def entries(own: tuple[int, ...]) -> np.ndarray:
         if own == shape:
@@ -53,19 +57,23 @@ def along_axis(op: Operation, need: Need) -> Local | None:
 
 def lookup(op: Operation, need: Need) -> Local | None:
     """A gather of single entries at computed indices, as in `jnp.interp`: the table stays whole."""
-    (table, indices), numbers = op.inputs, op.params["dimension_numbers"]
-    if set(op.params["slice_sizes"]) != {1} or numbers.operand_batching_dims:
+    (table, indices), (ids,) = op.inputs, need.ids
+    if (function := single_entries(op)) is None:
         return None
     if table.level >= Level.TIME and need.is_global(table, table.size):
         return None
-    ids, depth, apply, shape = need.ids[0], indices.shape[-1], op.apply, table.shape
-    axes = tuple(range(len(shape)))
-    flat = jax.lax.GatherDimensionNumbers((), axes, numbers.start_index_map)
-    return Local(
-        [(table, everything(shape)), (indices, np.add.outer(depth * ids, np.arange(depth)))],
-        lambda table, indices: apply(table.reshape(shape), indices, dimension_numbers=flat),
-        [ids],
-    )
+    depth = indices.shape[-1]
+    places = np.add.outer(depth * ids, np.arange(depth))
+    return Local([(table, everything(table.shape)), (indices, places)], function, [ids])
+
+
+def single_entries(op: Operation) -> Callable[[Any, Any], list[Any]] | None:
+    """A gather as a function of the table and a list of indices, if it takes single entries."""
+    numbers, shape, apply = op.params["dimension_numbers"], op.inputs[0].shape, op.apply
+    if set(op.params["slice_sizes"]) != {1} or numbers.operand_batching_dims:
+        return None
+    flat = jax.lax.GatherDimensionNumbers((), tuple(range(len(shape))), numbers.start_index_map)
+    return lambda table, indices: apply(table.reshape(shape), indices, dimension_numbers=flat)
 
 
 def join(op: Operation, need: Need) -> Local:

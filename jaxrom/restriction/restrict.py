@@ -11,6 +11,7 @@ from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxrom.core.inputs import as_args, as_inexact, as_state
+from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.restriction.derived import Derived, derive
@@ -140,17 +141,22 @@ def checked_restriction(
     if under_transformation():
         raise TypeError("restrict inspects values, so call it outside jit, vmap and grad.")
     y, args = as_state(y, "y"), as_args(args)
-    size = sum(leaf.size for leaf in jax.tree.leaves(y))
-    rows = read_indices(rows, size, "rows")
-    if by_hand is None:
-        derived = derive(rhs, y, rows, args)
-        part = Restriction(rhs, derived, Indices(rows), Indices(derived.stencil))
-    else:
-        stencil, function = by_hand(rows)
-        stencil = read_indices(stencil, size, "The stencil")
-        part = Restriction(function, None, Indices(rows), Indices(stencil))
+    rows = read_indices(rows, count_entries(y), "rows")
+    part = unchecked_restriction(rhs, y, rows, args, by_hand)
     _check(part, rhs, jnp.asarray(t, float), y, args)
     return part
+
+
+def unchecked_restriction(
+    rhs: RightHandSide, y: PyTree, rows: Ids, args: Args, by_hand: ByHand | None
+) -> Restriction:
+    """It compiles nothing, and so is a cheap way to find a stencil."""
+    if by_hand is None:
+        derived = derive(rhs, y, rows, args)
+        return Restriction(rhs, derived, Indices(rows), Indices(derived.stencil))
+    stencil, function = by_hand(rows)
+    stencil = read_indices(stencil, count_entries(y), "The stencil")
+    return Restriction(function, None, Indices(rows), Indices(stencil))
 
 
 def read_indices(indices: Any, size: int, name: str) -> Ids:

@@ -1,0 +1,114 @@
+"""A request for each flat patch of a space: a plain model on its basis, and the data near it."""
+
+import dataclasses
+import functools
+import math
+import sys
+from collections.abc import Iterator
+from typing import Any
+
+import numpy as np
+
+from jaxrom.core.inputs import as_args, as_state
+from jaxrom.core.solution import spread
+from jaxrom.core.trees import with_fields
+from jaxrom.hyper.request import Request, require_enough
+from jaxrom.hyper.selection import Columns, Rows, grow
+from jaxrom.hyper.training import Snapshot, Visit
+from jaxrom.projection.witness import Witness
+from jaxrom.restriction import Restriction
+from jaxrom.restriction.restrict import unchecked_restriction
+from jaxrom.spaces.patches import PatchBases, origins_and_frames
+
+# Of the parent model's steps, for each patch.
+_VISITS = 100
+_CANDIDATES_PER_ROW = 12
+
+
+class _Shares:
+    """The snapshots and the parent model's steps, found once and shared out among the patches."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.space = request, request.rom.space
+        self.origins, self.frames = map(np.asarray, origins_and_frames(self.space))
+
+    @functools.cached_property
+    def points(self) -> list[list[Snapshot]]:
+        return self._shared_out(self.request.points(sys.maxsize), "snapshot of the data")
+
+    @functools.cached_property
+    def visits(self) -> list[list[Visit]]:
+        visits = self.request.visits(_VISITS * self.space.flat_patches)
+        return self._shared_out(visits, "step of the model on the data's runs")
+
+    def located(self, z: Any, patch: int) -> np.ndarray:
+        return self.frames[patch].conj() @ (z - self.origins[patch])
+
+    def _shared_out(self, items: list[Any], noun: str) -> list[list[Any]]:
+        groups = self.space.neighbourhoods(np.array([item.a for item in items]))
+        if empty := [patch for patch, members in enumerate(groups) if len(members) == 0]:
+            raise ValueError(
+                f"No {noun} comes near local basis {empty[0]}, so it cannot be sampled. Give "
+                "hyperreduce the runs that the space was made from, or lower the space's count."
+            )
+        return [[items[index] for index in members] for members in groups]
+
+
+@dataclasses.dataclass(frozen=True)
+class PatchRequest(Request):
+    """`rom` is the model on one patch's basis."""
+
+    shares: _Shares
+    patch: int
+
+    @property
+    def witness(self) -> Witness:  # type: ignore[override]
+        return self.shares.request.witness
+
+    def restrict(self, rows: Rows) -> Restriction:
+        """It is never run: the patches' rows are restricted together, and checked then."""
+        require_enough(len(rows), self.rom.space.rank)
+        y, args = as_state(self.witness.y, "y"), as_args(self.witness.args)
+        return unchecked_restriction(self.rom.rhs, y, rows, args, self.by_hand)
+
+    def select(self, modes: Columns) -> Rows:
+        """Among a few thousand rows, drawn by how much of the modes they hold.
+
+        Pivoting on all the rows of a large mesh, for every patch, takes longer than all the rest.
+        """
+        count = math.ceil(
+            _CANDIDATES_PER_ROW * self.oversampling * max(modes.shape[1], self.rom.basis.rank)
+        )
+        if self.rows is not None or len(modes) <= 2 * count:
+            return super().select(modes)
+        waits = np.random.default_rng(0).exponential(size=len(modes))
+        drawn = np.argsort(-(np.linalg.norm(modes, axis=1) ** 2) / waits)[:count]
+        candidates = grow(drawn, self.cells)
+        cells = np.unique(self.cells[candidates], return_inverse=True)[1]
+        return candidates[Request.select(dataclasses.replace(self, cells=cells), modes[candidates])]
+
+    def points(self, most: int) -> list[Snapshot]:
+        near = spread(self.shares.points[self.patch], most)
+        return [point._replace(a=self._located(point.a)) for point in near]
+
+    def visits(self, most: int) -> list[Visit]:
+        def on_patch(visit: Visit) -> Visit:
+            step = visit.step._replace(history=tuple(map(self._located, visit.step.history)))
+            return visit._replace(a=self._located(visit.a), step=step)
+
+        return list(map(on_patch, spread(self.shares.visits[self.patch], most)))
+
+    def _located(self, z: Any) -> np.ndarray:
+        return self.shares.located(z, self.patch)
+
+    def _most(self, size: int) -> int:
+        """A patch's few modes need few training vectors, and there are many patches to fit."""
+        return min(super()._most(size), max(self._wanted, 100))
+
+
+def patch_requests(request: Request, bases: PatchBases) -> Iterator[PatchRequest]:
+    shares = _Shares(request)
+    settings = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+    for patch in range(request.rom.space.flat_patches):
+        rom = with_fields(request.rom, basis=bases[patch], within=None)
+        yield PatchRequest(**settings | {"rom": rom}, shares=shares, patch=patch)
