@@ -1,7 +1,7 @@
 """The seam of spaces: which states a reduced model can take."""
 
 import abc
-from typing import TYPE_CHECKING, TypeAlias
+from typing import TYPE_CHECKING, Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -12,7 +12,7 @@ from jaxtyping import Array, Inexact, Int, PyTree
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
 from jaxrom.core.tangents import dense_jacobian
-from jaxrom.core.trees import as_real_vector
+from jaxrom.core.trees import as_real_vector, construct
 from jaxrom.core.types import Coordinates
 
 if TYPE_CHECKING:
@@ -87,3 +87,8 @@ class AbstractSpace(Kind):
         )
         target = matmul(as_real_vector(change)[0], tangent)
         return restore(jnp.linalg.solve(matmul(tangent.T, tangent), target))
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        """The way back from `saved`. Inside a model, the basis is left out."""
+        return construct(cls, **saved)

@@ -109,6 +109,7 @@ class PatchRequest(Request):
 def patch_requests(request: Request, bases: PatchBases) -> Iterator[PatchRequest]:
     shares = _Shares(request)
     settings = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+    del settings["rom"]
     for patch in range(request.rom.space.flat_patches):
         rom = with_fields(request.rom, basis=bases[patch], within=None)
-        yield PatchRequest(**settings | {"rom": rom}, shares=shares, patch=patch)
+        yield PatchRequest(**settings, rom=rom, shares=shares, patch=patch)

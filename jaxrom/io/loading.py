@@ -10,6 +10,7 @@ import numpy as np
 
 from jaxrom.basis.basis import Basis, Block
 from jaxrom.basis.layout import Layout
+from jaxrom.basis.space import AbstractSpace
 from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
@@ -60,7 +61,10 @@ class _Decoder:
             return self.basis(node)
         if "settings" in node:
             return self.model(node)
-        return construct(self.kind(node), **self.fields(node["fields"]))
+        kind, fields = self.kind(node), self.fields(node["fields"])
+        return (
+            kind.restore(fields) if issubclass(kind, AbstractSpace) else construct(kind, **fields)
+        )
 
     def kind(self, node: Json) -> Any:
         given = [type(x) for x in subtrees(self.like) if name_of(type(x)) == node["kind"]]

@@ -4,7 +4,6 @@
 the sets at once, so that a call costs what the largest set does, however many there are.
 """
 
-import dataclasses
 from collections.abc import Sequence
 from typing import Any
 
@@ -36,14 +35,33 @@ from jaxrom.tracing.graph import Graph, Level, Node
 from jaxrom.tracing.trace import trace
 
 
-@dataclasses.dataclass(frozen=True, eq=False)
 class _Plan:
-    rows: Table
-    stencils: Table
-    dtype: Any
-    # Its inputs are the state, t, the prepared slots in order, and the member. None for a function
-    # written by hand, which is evaluated on the union.
-    program: Program | None
+    """Each member's rows and stencil, and the program that takes the one to the other.
+
+    The program's inputs are the state, t, the prepared slots in order, and the member. A function
+    that was written by hand has none, and is evaluated on the union.
+    """
+
+    def __init__(
+        self, derived: Derived | None, rows: Table, entries: Ids, dtype: Any, slots: Slots
+    ) -> None:
+        self._arguments = derived, rows, entries, dtype, slots
+        self.rows, self.dtype = rows, dtype
+        self.program: Program | None = None
+        self.stencils = for_all(entries, len(rows))
+        if derived is not None:
+            graph = _trace(derived, Node(entries.shape, dtype, Level.STATE), entries, slots)
+            # Asking for the state on the rows puts them in the stencil.
+            wanted = [np.searchsorted(np.unique(rows), rows), np.searchsorted(entries, rows)]
+            self.program = plan_stacked(graph, wanted)
+            self.stencils = entries[self.program.needs[0]]
+
+    def __deepcopy__(self, memo: Any) -> "_Plan":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A program cannot be pickled, so it is planned again."""
+        return _Plan, self._arguments
 
 
 class StackedRestriction(eqx.Module):
@@ -101,14 +119,8 @@ def restrict_stacked(
     y, args, rows = as_state(y, "y"), as_args(args), padded(row_sets)
     union = restrict(rhs, y, np.unique(rows), args=args, t=t, by_hand=by_hand)
     entries, flat = np.union1d(union.stencil, union.rows), np.asarray(ravel_pytree(y)[0])
-    if union.derived is None:
-        return StackedRestriction(union, _Plan(rows, for_all(entries, len(rows)), flat.dtype, None))
-    state = Node(entries.shape, flat.dtype, Level.STATE)
-    graph = _trace(union.derived, state, entries, union.prepare(args).slots)
-    # Asking for the state on the rows puts them in the stencil.
-    wanted = [np.searchsorted(union.rows, rows), np.searchsorted(entries, rows)]
-    program = plan_stacked(graph, wanted)
-    part = StackedRestriction(union, _Plan(rows, entries[program.needs[0]], flat.dtype, program))
+    slots = {} if union.derived is None else jax.eval_shape(lambda: union.prepare(args).slots)
+    part = StackedRestriction(union, _Plan(union.derived, rows, entries, flat.dtype, slots))
     _check(part, t, flat, args, max(jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(y)))
     return part
 

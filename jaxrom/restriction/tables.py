@@ -6,12 +6,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Int, Shaped
+from jaxtyping import Array, ArrayLike, Int, Shaped
 
 from jaxrom.restriction.entries import Ids, take_known
 
 Table = Int[np.ndarray, "members ..."]
-Member = Int[Array, ""]
+Member = Int[ArrayLike, ""]
 
 
 def padded(sets: Sequence[Ids]) -> Table:

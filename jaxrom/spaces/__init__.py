@@ -2,5 +2,6 @@
 
 from jaxrom.basis.space import AbstractSpace
 from jaxrom.spaces.local_bases import LocalBases, local
+from jaxrom.spaces.manifold import CurvedSpace, curved
 
-__all__ = ["AbstractSpace", "LocalBases", "local"]
+__all__ = ["AbstractSpace", "CurvedSpace", "LocalBases", "curved", "local"]
