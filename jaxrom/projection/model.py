@@ -134,7 +134,8 @@ class AbstractReducedModel(AbstractModel, Kind):
 
     def typical_sizes(self, values: Coordinates) -> Coordinates | None:
         """The coordinates of one block share the unit of the basis's inner product."""
-        if len(self.basis.ranks) == 1:
+        # A space's inner coordinates mix the blocks.
+        if len(self.basis.ranks) == 1 or self.within is not None:
             return None
         blocks = cut(values, list(self.basis.ranks))
         sizes = [jnp.full(x.shape, jnp.sqrt(jnp.mean(abs(x) ** 2))) for x in blocks]

@@ -119,7 +119,7 @@ def restrict_stacked(
     y, args, rows = as_state(y, "y"), as_args(args), padded(row_sets)
     union = restrict(rhs, y, np.unique(rows), args=args, t=t, by_hand=by_hand)
     entries, flat = np.union1d(union.stencil, union.rows), np.asarray(ravel_pytree(y)[0])
-    slots = {} if union.derived is None else jax.eval_shape(lambda: union.prepare(args).slots)
+    slots = {} if union.derived is None else jax.device_get(union.prepare(args).slots)
     part = StackedRestriction(union, _Plan(union.derived, rows, entries, flat.dtype, slots))
     _check(part, t, flat, args, max(jnp.finfo(leaf.dtype).eps for leaf in jax.tree.leaves(y)))
     return part

@@ -1,4 +1,5 @@
 import functools
+import pickle
 
 import diffrax
 import equinox as eqx
@@ -100,12 +101,14 @@ def test_members_of_a_sweep_switch_at_their_own_times():
         assert_allclose(zs, run(fast, args=inflow).ys, atol=1e-10)
 
 
-def test_file(tmp_path):
+def test_file_and_pickle(tmp_path):
     fast = sampled("APG")
     jaxrom.save(tmp_path / "model.npz", fast)
     loaded = jaxrom.load(tmp_path / "model.npz", front)
     assert repr(loaded) == repr(fast)
-    assert_array_equal(run(loaded).ys, run(fast).ys)
+    z = run(fast).ys[30]
+    for copy in (loaded, pickle.loads(pickle.dumps(fast))):
+        assert_array_equal(copy(0.0, z, 1.1), fast(0.0, z, 1.1))
 
 
 def test_tune_lowers_the_training_misfit():
