@@ -23,8 +23,9 @@ from jaxrom.integrate import (
 )
 from jaxrom.io.cache import cached_solve
 from jaxrom.io.loading import load
+from jaxrom.io.paraview import write_fields
 from jaxrom.io.saving import save
-from jaxrom.io.snapshots import read_snapshots
+from jaxrom.io.snapshots import read_fields, read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.restriction import restrict
@@ -56,6 +57,7 @@ __all__ = [
     "pod",
     "problems",
     "projection",
+    "read_fields",
     "read_snapshots",
     "reduce",
     "restrict",
@@ -67,6 +69,7 @@ __all__ = [
     "tuning",
     "verify",
     "warnings",
+    "write_fields",
 ]
 
 

@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, PyTree
 
 from jaxrom.basis.layout import Layout, cut
+from jaxrom.basis.masks import require_modes_outside_mask
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.basis.space import AbstractSpace, Patch
 from jaxrom.basis.weights import Weights, read_weights, to_device, weigh
@@ -174,7 +175,9 @@ class Basis(AbstractSpace):
         return a
 
     def _parts(self, y: PyTree) -> list[Array]:
-        return [as_inexact(part, "The state") for part in self.layout.to_blocks(y)]
+        parts = [as_inexact(part, "The state") for part in self.layout.to_blocks(y)]
+        require_modes_outside_mask(y, [block.modes for block in self.blocks], self.layout)
+        return parts
 
     def _project_parts(self, parts: list[Array]) -> Array:
         pairs = zip(self.blocks, parts, strict=True)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Int, PyTree, Shaped
 
+from jaxrom.core.foreign import from_other_library
 from jaxrom.core.inputs import is_list_of_numbers
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
@@ -98,12 +99,13 @@ class Layout:
         """For each block, where its entries stand in the flat state."""
         return [np.asarray(rows) for rows in self.to_blocks(self.unflatten(np.arange(self.size)))]
 
-    def broadcast(self, values: PyTree) -> Shaped[Array, " n"] | None:
+    def broadcast(self, values: PyTree, masked: float = 0) -> Shaped[Array, " n"] | None:
         """One value for each entry, from values that broadcast to the state or are flat already.
 
-        Returns None if they do neither.
+        Returns None if they do neither. Masked values become `masked`.
         """
-        values = jax.tree.map(_as_array, values, is_leaf=is_list_of_numbers)
+        values = jax.tree.map(from_other_library, values)
+        values = jax.tree.map(lambda x: _as_array(x, masked), values, is_leaf=is_list_of_numbers)
         leaves, structure = jax.tree.flatten(values)
         xp = _namespace(leaves)
         if jax.tree_util.treedef_is_leaf(structure) and len(leaves) == 1:
@@ -130,7 +132,8 @@ class Layout:
     def _leaves(self, tree: PyTree) -> tuple[list[Array], tuple[int, ...]]:
         """The leaves of a state or of a batch of states, and the batch's shape."""
         try:
-            leaves = [_as_array(leaf) for leaf in self.structure.flatten_up_to(tree)]
+            given = self.structure.flatten_up_to(from_other_library(tree))
+            leaves = [_as_array(from_other_library(leaf)) for leaf in given]
         except (TypeError, ValueError):
             raise self._misfit(tree) from None
         batch = leaves[0].shape[: max(leaves[0].ndim - len(self.shapes[0]), 0)]
@@ -158,7 +161,9 @@ def _namespace(arrays: list[Any]) -> Any:
     return jnp if any(isinstance(array, jax.Array) for array in arrays) else np
 
 
-def _as_array(value: Any) -> Any:
+def _as_array(value: Any, masked: float = 0) -> Any:
+    if np.ma.isMaskedArray(value):
+        return value.filled(masked)
     array = _namespace(jax.tree.leaves(value)).asarray(value)
     if array.dtype == object:
         raise TypeError(f"Expected an array, not {type(value).__name__}.")

@@ -11,6 +11,7 @@ from jaxtyping import Float, PyTree
 from jaxrom.basis.basis import Basis, Block, read_center
 from jaxrom.basis.decompose import decompose
 from jaxrom.basis.layout import Layout, Split
+from jaxrom.basis.masks import mask_of, zero_under
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.basis.stream import Stream, is_stream
 from jaxrom.basis.summary import Moments, Summary, working_rank
@@ -19,8 +20,9 @@ from jaxrom.basis.truncation import EnergyRule, Truncation, read_truncations
 from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights
 from jaxrom.core.arrays import is_sharded
 from jaxrom.core.inputs import is_traced, one_of, warn_if_narrowed
-from jaxrom.core.trees import construct
-from jaxrom.core.warnings import RankWarning, warn
+from jaxrom.core.solution import is_data
+from jaxrom.core.trees import construct, describe
+from jaxrom.core.warnings import DataWarning, RankWarning, warn
 from jaxrom.runtime.devices import with_automatic_axes
 
 
@@ -43,14 +45,16 @@ def pod(
     Args:
         data: A `Solution`, a list of them, or bare snapshots: an array or pytree with time first.
             Large memory maps and HDF5 datasets, and iterators of chunks, are streamed. Sharded
-            arrays stay on their devices.
+            arrays stay on their devices. A mask that is the same at all times, such as land, is
+            left out: the modes are 0 there.
         rank: The modes to keep (in each block, or a number for each). It is cut, with a warning,
             to the numerical rank of the snapshots.
         energy: Instead of `rank`, the fraction in (0, 1] of the singular values to keep.
         energy_rule: Whether that is a fraction of Σσ² ("squares") or of Σσ ("sum").
         center: `True` to subtract the mean, or a reference state to subtract.
         weights: The inner product's M: positive values that broadcast to the state, or a positive
-            definite matrix, dense or sparse, that acts on the flattened state.
+            definite matrix, dense or sparse, that acts on the flattened state. A vector may also
+            hold one weight for each row of the state, as the volumes of a vector field's cells do.
         split_axis: Make the basis block diagonal, with a block for each slice along this axis of
             the state, or for each leaf with "leaf".
         scale_axis: Divide each variable by its root mean square, so that small ones count as much
@@ -72,8 +76,12 @@ def pod(
     first = stream.first if stream else as_snapshots(data, "the snapshots", time_axis)
     first = with_automatic_axes(first)
     layout = Layout.of(first, batch_axes=1).split_by(split_axis, "split_axis")
+    if not is_data(data):
+        _check_that_states_have_size(first, layout)
     truncations = read_truncations(rank, energy, energy_rule, layout.block_count)
     metric, center = read_weights(weights, layout), _read_center(center, layout)
+    if center is not None and center is not True:
+        center = zero_under(stream.mask if stream else mask_of(data, time_axis), center)
     leaves = jax.tree.leaves(first)
     warn_if_narrowed(np.result_type(*(leaf.dtype for leaf in leaves)), "The snapshots' type")
     if any(map(is_sharded, leaves)) and (method == "randomized" or np.ndim(metric) == 2):
@@ -106,6 +114,20 @@ def pod(
         references: Any = [summary.reference for summary in summaries]
         state = jax.tree.map(placed_like, layout.from_blocks(references), first)
     return construct(Basis, blocks=tuple(blocks), center=state, layout=layout)
+
+
+def _check_that_states_have_size(snapshots: PyTree, layout: Layout) -> None:
+    if layout.shapes == ((),):
+        raise ValueError(
+            f"The snapshots have shape {describe(snapshots)}, with no axis beside that of time. "
+            "Reshape them to (times, unknowns), or pass a single state as y[None]."
+        )
+    if layout.size == 1 and len(jax.tree.leaves(snapshots)[0]) > 1:
+        warn(
+            f"The snapshots have shape {describe(snapshots)}, so each state is one number. If this "
+            "is one state, or a matrix stored as a column, reshape it to (times, unknowns).",
+            DataWarning,
+        )
 
 
 def _read_center(center: Any, layout: Layout) -> Any:

@@ -9,6 +9,8 @@ from jaxtyping import PyTree
 
 from jaxrom.basis.layout import Layout
 from jaxrom.core.arrays import is_sharded
+from jaxrom.core.fields import Fields
+from jaxrom.core.foreign import from_other_library, without_mask
 from jaxrom.core.inputs import is_list_of_numbers, is_traced
 from jaxrom.core.solution import as_runs, is_data, require_finite
 from jaxrom.core.trees import describe
@@ -23,6 +25,9 @@ def as_snapshots(data: Any, name: str, time_axis: int = 0, first: int = 0) -> Py
         if time_axis != 0:
             raise ValueError("A Solution has time first already; drop time_axis.")
         return _stack([run.ys for run in as_runs(data, name)], "concatenate", name, batch_axes=1)
+    data = data.ys if isinstance(data, Fields) else data
+    if not is_list_of_numbers(data):
+        data = jax.tree.map(lambda leaf: from_other_library(leaf, time_axis), data)
     if isinstance(data, list) and data and not is_list_of_numbers(data):
         data = _stack(data, "stack", name, batch_axes=0)
     snapshots = jax.tree.map(
@@ -53,18 +58,19 @@ def _stack(trees: list[PyTree], how: str, name: str, batch_axes: int) -> PyTree:
             )
     if len(trees) == 1 and batch_axes:
         return jax.tree.map(lambda leaf: _home(leaf).asarray(leaf), trees[0])
-    join = getattr(_home(trees), how)
+    is_masked = any(map(np.ma.isMaskedArray, jax.tree.leaves(trees)))
+    join = getattr(np.ma if is_masked else _home(trees), how)
     return jax.tree.map(lambda *leaves: join(leaves), *trees)
 
 
 def _time_first(leaf: Any, time_axis: int, name: str) -> Any:
     xp = _home(leaf)
     try:
-        array = xp.asarray(leaf)
+        array = leaf if np.ma.isMaskedArray(leaf) else xp.asarray(leaf)
     except ValueError:
         raise ValueError(f"The rows of {name} differ in length; all must be equal.") from None
     if not (jnp.issubdtype(array.dtype, jnp.number) or array.dtype == bool):
         raise TypeError(f"{name} must hold numbers, not {leaf!r:.60}.")
     if not -array.ndim <= time_axis < array.ndim:
         raise ValueError(f"{name} has shape {array.shape}, which has no time_axis {time_axis}.")
-    return xp.moveaxis(array, time_axis, 0)
+    return without_mask(xp.moveaxis(array, time_axis, 0), name)

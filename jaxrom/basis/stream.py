@@ -12,8 +12,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom.basis.layout import Layout
+from jaxrom.basis.masks import mask_of, require_same_mask
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.core.arrays import gather
+from jaxrom.core.foreign import mask_fills
 from jaxrom.core.solution import is_data
 from jaxrom.core.trees import describe, index_leaves
 
@@ -38,6 +40,7 @@ class Stream:
     def __init__(self, data: Any, time_axis: int) -> None:
         self._data, self._time_axis = data, time_axis
         self.repeatable = not isinstance(data, Iterator)
+        self.mask: PyTree | None = None
         chunks = self._read(1) if self.repeatable else self._checked(data)
         first = next(chunks, None)
         if first is None:
@@ -74,7 +77,14 @@ class Stream:
                     f"in the first {layout}. Each chunk must hold states of one model, with an "
                     "axis for time: yield a single state as y[None]."
                 )
+            self._note_mask(given, name, is_first=number == 0)
             yield chunk
+
+    def _note_mask(self, chunk: Any, name: str, is_first: bool) -> None:
+        mask = mask_of(chunk, self._time_axis)
+        if is_first:
+            self.mask = mask
+        require_same_mask(mask, self.mask, name)
 
     def _read(self, length: int) -> Iterator[PyTree]:
         axis, files = self._time_axis, jax.tree.leaves(self._data)
@@ -87,13 +97,14 @@ class Stream:
         for start in range(0, count, length):
             span = slice(start, start + length)
             chunk = jax.tree.map(lambda file, span=span: _load(file, axis, span), self._data)
+            self._note_mask(chunk, f"the snapshots from {start} on", is_first=start == 0)
             yield as_snapshots(chunk, "the snapshots", axis, first=start)
 
 
 def _load(file: Any, axis: int, span: slice) -> np.ndarray:
     index = (slice(None),) * (axis % file.ndim) + (span,)
     if not isinstance(file, np.memmap):
-        return file[index]
+        return mask_fills(file[index], getattr(file, "attrs", {}))
     chunk, mapping = np.array(file[index]), getattr(file, "_mmap", None)
     # Pages that were read count as the process's memory until they are given back. Those of a
     # copy-on-write map may hold changes, so they stay.

@@ -10,6 +10,7 @@ from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact
 
 from jaxrom.basis.layout import Layout
+from jaxrom.core.foreign import from_other_library
 from jaxrom.core.inputs import is_traced
 
 # On the host: None, a NumPy vector or matrix, or a SciPy sparse array.
@@ -40,7 +41,7 @@ def read_operator(value: Any, layout: Layout, name: str) -> HostWeights:
     if scipy.sparse.issparse(value):
         operator = scipy.sparse.csr_array(value)
     else:
-        operator = layout.broadcast(value)
+        operator = layout.broadcast(value, masked=1)  # Any will do where there are no values.
         if operator is None and (isinstance(value, list) or hasattr(value, "shape")):
             operator = value if is_traced(value) else np.asarray(value)
     if operator is None or operator.ndim not in (1, 2) or operator.shape[-1] != layout.size:
@@ -61,7 +62,7 @@ def read_weights(value: Any, layout: Layout) -> HostWeights:
     """A user's weights, checked to define an inner product."""
     if value is None:
         return None
-    weights = read_operator(value, layout, "weights")
+    weights = read_operator(_as_diagonal(value, layout), layout, "weights")
     if is_traced(weights):
         return weights
     if weights.ndim == 2 and (
@@ -77,6 +78,19 @@ def read_weights(value: Any, layout: Layout) -> HostWeights:
     if isinstance(weights, np.ndarray) and weights.ndim == 2:
         cholesky(weights)
     return weights.real if weights.ndim == 1 else weights
+
+
+def _as_diagonal(value: Any, layout: Layout) -> Any:
+    """Put a lumped mass, or a weight for each cell of a vector field, in a form that broadcasts."""
+    shape = getattr(value, "shape", None)
+    if shape in ((layout.size, 1), (1, layout.size)):
+        return from_other_library(value).reshape(-1)
+    is_one_for_each_row = shape and all(own[:1] == shape for own in layout.shapes)
+    if is_one_for_each_row and layout.broadcast(value) is None:
+        column = from_other_library(value)
+        leaves = [column.reshape(-1, *[1] * (len(own) - 1)) for own in layout.shapes]
+        return layout.structure.unflatten(leaves)
+    return value
 
 
 def cholesky(matrix: Inexact[np.ndarray, "n n"]) -> Inexact[np.ndarray, "n n"]:

@@ -96,6 +96,7 @@ def _parser() -> argparse.ArgumentParser:
     add("--rank", type=_number(int), help="the modes to keep")
     add("--energy", type=_number(float), help="or the fraction of Σσ² to keep (default: 0.9999)")
     add("--center", action="store_true", help="subtract the mean")
+    add("--like", type=Path, metavar="MESH", help="write the modes on this mesh, for ParaView")
     add("--out", type=Path, help="the folder for the results (default: results/pod)")
 
     add = command("predict", predict, "Run a saved model at new parameters")
@@ -103,6 +104,7 @@ def _parser() -> argparse.ArgumentParser:
     add("problem", help=_PROBLEM)
     add("--args", nargs="+", type=float, help="the numbers in args; a dict's go in key order")
     step_flags(add)
+    add("--like", type=Path, metavar="MESH", help="write the states on this mesh, for ParaView")
     add("--out", type=Path, default=Path("prediction.npz"), help="default: prediction.npz")
     return parser
 

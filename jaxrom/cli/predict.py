@@ -16,6 +16,7 @@ from jaxrom.hyper.outputs import restrict_output
 from jaxrom.integrate import solve
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.io.loading import load
+from jaxrom.io.paraview import read_mesh, write_fields
 from jaxrom.problems.problem import Problem
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.files import write_arrays
@@ -24,8 +25,13 @@ from jaxrom.runtime.files import write_arrays
 def predict(options: argparse.Namespace) -> int:
     case = find_case(options.problem)
     problem = case.problem()
-    if options.out.resolve() == options.model.resolve():
+    series = options.out.with_suffix(".pvd")
+    out = series.with_suffix(".npz") if options.like and options.out == series else options.out
+    if out.resolve() == options.model.resolve():
         raise ValueError(f"--out would overwrite the model {options.model}. Name another file.")
+    if options.like and series.resolve() == options.like.resolve():
+        raise ValueError(f"--out would overwrite the mesh {options.like}. Name another file.")
+    mesh = read_mesh(options.like) if options.like else None  # Any mistake shows before the work.
     saved = load(options.model, problem.rhs, like=(problem.y0, training_args(problem)[0]))
     rom = getattr(saved, "rom", saved)
     if not isinstance(rom, AbstractReducedModel):
@@ -45,9 +51,12 @@ def predict(options: argparse.Namespace) -> int:
         arrays[jax.tree_util.keystr(path, simple=True, separator="_")] = leaf
     for name, output in problem.outputs.items():
         arrays[name] = along(restrict_output(output, basis, Solution(run.ts, states, args)), run)
-    write_arrays(options.out, arrays)
+    write_arrays(out, arrays)
     print(f"{rom!r} at args = {args}, dt = {dt:.4g}")
-    print(f"{', '.join(arrays)} are in {options.out.resolve()}")
+    print(f"{', '.join(arrays)} are in {out.resolve()}")
+    if mesh is not None:
+        write_fields(series, run.ts, states, like=mesh)
+        print(f"The states on the mesh are in {series.resolve()}")
     return 0
 
 

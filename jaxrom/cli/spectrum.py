@@ -11,6 +11,7 @@ from rich.table import Table
 from jaxrom import plot
 from jaxrom.basis import pod
 from jaxrom.cli.figures import saved_figure
+from jaxrom.io.paraview import read_mesh, write_fields
 from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_snapshots
 
@@ -23,6 +24,7 @@ def read_files(files: list[Path], options: argparse.Namespace) -> np.ndarray:
 
 
 def spectrum(options: argparse.Namespace) -> int:
+    mesh = read_mesh(options.like) if options.like else None  # Any mistake shows before the work.
     snapshots = read_files(options.files, options)
     energy = options.energy or (None if options.rank else _ENERGY)
     basis = pod(snapshots, options.rank, energy=energy, center=options.center)
@@ -40,5 +42,12 @@ def spectrum(options: argparse.Namespace) -> int:
     save(folder / "basis.npz", basis)
     with saved_figure(folder / "spectrum.png") as figure:
         plot.spectrum(basis, ax=figure.subplots())
-    print(f"basis.npz and spectrum.png are in {folder.resolve()}")
+    written = ["basis.npz"]
+    if mesh is not None:
+        write_fields(folder / "modes.pvd", None, {"mode": basis.modes}, like=mesh)
+        written.append("modes.pvd")
+        if basis.center is not None:
+            write_fields(folder / "mean.pvd", None, {"mean": basis.center[None]}, like=mesh)
+            written.append("mean.pvd")
+    print(f"{', '.join(written)} and spectrum.png are in {folder.resolve()}")
     return 0

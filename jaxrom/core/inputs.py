@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact, PyTree
 
+from jaxrom.core.foreign import from_other_library
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import PrecisionWarning, warn
 
@@ -29,6 +30,9 @@ def warn_if_narrowed(dtype: np.dtype, name: str) -> None:
 
 def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
     """A floating-point array that is not weakly typed: weak and strong types compile apart."""
+    value = from_other_library(value)
+    if np.ma.isMaskedArray(value):
+        raise ValueError(f"{name} has masked or NaN entries. Give them values, as .filled(0) does.")
     if isinstance(value, np.ndarray):
         warn_if_narrowed(value.dtype, name)
         value = value.view()  # JAX gives an array that it knows its old precision, in either mode.
@@ -49,6 +53,7 @@ def is_list_of_numbers(value: Any) -> bool:
 
 def as_state(state: PyTree, name: str) -> PyTree:
     """A pytree of floating-point arrays. Nested lists of numbers are read as one array."""
+    state = jax.tree.map(from_other_library, state)
     return jax.tree.map(lambda leaf: as_inexact(leaf, name), state, is_leaf=is_list_of_numbers)
 
 

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrom.core.arrays import gather, is_finite, map_arrays
+from jaxrom.core.fields import Fields
+from jaxrom.core.foreign import as_times, from_other_library, without_mask
 from jaxrom.core.inputs import as_args, as_inexact, as_state, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import describe
@@ -57,13 +59,12 @@ class Solution(Kind):
         status: Int[ArrayLike, ""] = 0,
         stats: dict[str, Array] | None = None,
     ) -> None:
+        ts = as_times(ts)
         self.ts = jnp.asarray(ts.view() if isinstance(ts, np.ndarray) else ts, float)
         if stats is not None:
             self.ys = ys  # From a solve, which may have saved integers or flags.
-        elif _is_list_of_states(ys, self.ts.size):
-            self.ys = jnp.stack([as_inexact(y, "ys") for y in ys])
         else:
-            self.ys = as_state(ys, "ys")
+            self.ys = _as_states(jax.tree.map(from_other_library, ys), self.ts.size)
         self.args = as_args(args)
         self.status = jnp.asarray(status, jnp.int32)
         self.stats = stats or {}
@@ -101,6 +102,14 @@ class Solution(Kind):
             raise TypeError("Only a batch of solutions has members. Index .ts and .ys instead.")
 
 
+def _as_states(ys: PyTree, count: int) -> PyTree:
+    if _is_list_of_states(ys, count):
+        if not any(map(np.ma.isMaskedArray, ys)):
+            return jnp.stack([as_inexact(y, "ys") for y in ys])
+        ys = np.ma.stack(ys)
+    return as_state(jax.tree.map(lambda leaf: without_mask(leaf, "ys"), ys), "ys")
+
+
 def _is_list_of_states(ys: Any, count: int) -> bool:
     return (
         isinstance(ys, list)
@@ -120,6 +129,8 @@ def is_data(data: Any) -> bool:
 
 def as_runs(data: Data, name: str = "data") -> list[Solution]:
     """The trajectories in `data`, checked to be whole and finite."""
+    if isinstance(data, Fields):
+        data = Solution(as_times(data.ts), data.ys)
     if not is_data(data):
         raise TypeError(
             f"{name} must be a Solution or a non-empty list of them, not {type(data).__name__}. "
@@ -147,7 +158,8 @@ def require_finite(snapshots: PyTree, name: str, first: int = 0) -> None:
             finite = np.isfinite(gather(leaf)).all(axis=tuple(range(1, leaf.ndim)))
             raise ValueError(
                 f"Snapshot {first + np.argmin(finite)} of {name} holds NaN or inf. Drop such "
-                "snapshots, or rerun the solve that made them."
+                "snapshots, or rerun the solve that made them. If NaN marks what lies outside the "
+                "domain, pass np.ma.masked_invalid(ys)."
             )
 
 

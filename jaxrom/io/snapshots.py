@@ -1,143 +1,108 @@
-"""`read_snapshots`: the user's files as one array with time first."""
+"""`read_snapshots` and `read_fields`: the user's files as one array with time first."""
 
-import glob
-import itertools
-import math
 import numbers
-import os
-import re
 from collections.abc import Iterable
-from decimal import Decimal
 from pathlib import Path
 
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxrom.core.fields import Fields
 from jaxrom.core.warnings import DataWarning, warn
-from jaxrom.io.formats import Entry, list_arrays, reading
+from jaxrom.io.choice import choose
+from jaxrom.io.entry import Entry, reading
+from jaxrom.io.formats import list_arrays
+from jaxrom.io.paths import PathLike, find_files
+from jaxrom.io.times import with_times
 from jaxrom.runtime.memory import require_room
-
-PathLike = str | os.PathLike[str]
-
-# A minus counts as a sign only after a separator: u_-1 is negative, and u-1 is not.
-_NUMBER = re.compile(r"((?:(?<=[_=])-)?\d+(?:\.\d+)?(?:[eE][+-]?\d+)?)")
 
 
 def read_snapshots(
     paths: PathLike | Iterable[PathLike], *, name: str | None = None, time_axis: int | None = None
 ) -> Shaped[np.ndarray, "times ..."]:
-    """Read .npy, .npz, .mat, HDF5, CSV or text files. No code from a file is ever run.
+    """Read NumPy, MATLAB, HDF5, NetCDF, text or mesh files. No code from a file is ever run.
+
+    Fill values become NaN. If they are in the same places at every time, they are also masked.
 
     Args:
-        paths: One file, a pattern such as "u_*.npy", or a list of files. Names that differ only in
-            their numbers are put in natural order, u_2 before u_10.
+        paths: One file, an OpenFOAM case, a pattern such as "u_*.npy", or a list of files. Names
+            that differ only in their numbers are put in natural order, u_2 before u_10.
         name: The array to read where a file holds several that could be the snapshots. In a text
-            file, the heading of one column.
+            file, the heading of one column. A * stands for the step, as in "u/*".
         time_axis: The axis of time in the stored array, as MATLAB or NumPy shows it. By default it
-            is the first for one file; with a pattern or a list, each file is one snapshot.
+            is the one that the file names, or else the first for one file; with a pattern or a
+            list, each file is one snapshot.
     """
+    return _read(paths, name, time_axis, as_fields=False).ys
+
+
+def read_fields(
+    paths: PathLike | Iterable[PathLike], *, name: str | None = None, time_axis: int | None = None
+) -> Fields:
+    """The snapshots `ys`, with their times `ts` and the `volumes` of their cells or points.
+
+    The arguments are those of `read_snapshots`. Times are the format's own, or a vector or column
+    named `t`, `time` or the like. That column is left out of `ys`, and that vector's length tells
+    the axis of time if only one axis has it.
+    """
+    return _read(paths, name, time_axis, as_fields=True)
+
+
+def _read(
+    paths: PathLike | Iterable[PathLike], name: str | None, time_axis: int | None, as_fields: bool
+) -> Fields:
     if isinstance(time_axis, bool) or not isinstance(time_axis, numbers.Integral | None):
         raise TypeError(f"time_axis must be an axis's number, such as 0 or -1, not {time_axis!r}.")
     if not isinstance(name, str | None):
         raise TypeError(f"name must be one array's name, as a string, not {name!r:.60}.")
-    files, series = _find(paths)
-    axis = time_axis if series else time_axis or 0
+    files, series = find_files(paths)
+    one_state = series and time_axis is None
     parts: list[np.ndarray] = []
+    times: list[np.ndarray | None] = []
+    volumes, has_fills = None, False
     for path in files:
-        entry = _choose(path, list_arrays(path), name, one_state=axis is None)
+        entries = list_arrays(path)
+        key, entry = choose(path, entries, name, one_state)
+        if as_fields:
+            with reading(path):
+                entry = with_times(key, entry, entries, one_state)
         # The first file stands for the rest, so that a refusal comes before any long read.
         size = entry.nbytes * (1 if parts else len(files))
         others = f", and is one of {len(files)} files" if series else ""
         require_room(size, f"{path} declares an array of shape {entry.shape}{others}")
+        axis = _time_axis(path, entry, time_axis, series)
         with reading(path):
             values = entry.load()
+            times.append(entry.times() if as_fields else None)
+            if as_fields and not parts:
+                volumes = entry.volumes()
         parts.append(_time_first(path, values, axis, entry.padded))
+        has_fills |= entry.has_fills
         if parts[-1].shape[1:] != parts[0].shape[1:]:
             raise ValueError(
                 f"{path} holds states of shape {parts[-1].shape[1:]}, but {files[0]} holds "
                 f"{parts[0].shape[1:]}. Leave out other files; if each holds several times, pass "
                 "time_axis=."
             )
-    snapshots = _join(parts)
-    finite = [np.isfinite(state).all() for state in snapshots]
-    if not all(finite):
-        warn(
-            f"Snapshot {np.argmin(finite)} holds NaN or inf ({finite.count(False)} of "
-            f"{len(finite)} do). Drop or fill those values before pod.",
-            DataWarning,
-        )
-    return snapshots
+    ts = _join_times(times, [len(part) for part in parts])
+    ys = _report_gaps(_join(parts), has_fills)
+    if volumes is not None and ys.shape[2:] == volumes.shape:
+        volumes = volumes[:, None]  # As many components as cells: it would broadcast along those.
+    return Fields(ts, ys, volumes)
 
 
-def _find(paths: PathLike | Iterable[PathLike]) -> tuple[list[Path], bool]:
-    """The files in order, and whether they were asked for as a series."""
-    if isinstance(paths, str | os.PathLike):
-        path = Path(paths).expanduser()
-        if path.exists() or not any(mark in str(path) for mark in "*?["):
-            return [_require_file(path)], False
-        files = [Path(match) for match in glob.glob(str(path), recursive=True)]
-        if not files:
-            raise FileNotFoundError(f"No file matches {path}. The working folder is {Path.cwd()}.")
-        if len({file.suffix for file in files if not file.suffix[1:].isdigit()}) > 1:
-            raise ValueError(f"{path} matches files of several kinds. End it with one extension.")
-        ordered = True
-    else:
-        given = list(paths) if isinstance(paths, Iterable) else []
-        if not given or not all(isinstance(path, str | os.PathLike) for path in given):
-            raise TypeError(
-                f"paths must be a file, a pattern or a list of files, not {paths!r:.60}."
-            )
-        files = [Path(path).expanduser() for path in given]
-        # Lists from glob() or sorted() are seldom in the order of time.
-        ordered = len({_natural_key(file)[::2] for file in files}) == 1
-    if ordered:
-        files.sort(key=_natural_key)
-        for one, other in itertools.pairwise(files):
-            if _natural_key(one) == _natural_key(other):
-                raise ValueError(f"{one} and {other} have the same number. Drop or rename one.")
-    return [_require_file(file) for file in files], True
-
-
-def _natural_key(path: Path) -> tuple[str | Decimal, ...]:
-    pieces = _NUMBER.split(str(path))
-    return tuple(Decimal(piece) if index % 2 else piece for index, piece in enumerate(pieces))
-
-
-def _require_file(path: Path) -> Path:
-    if path.is_dir():
-        raise IsADirectoryError(f"{path} is a folder. Give a pattern, such as {path / 'u_*.npy'}.")
-    if not path.exists():
-        raise FileNotFoundError(f"{path} does not exist. The working folder is {Path.cwd()}.")
-    return path
-
-
-def _choose(path: Path, entries: dict[str, Entry], name: str | None, one_state: bool) -> Entry:
-    """The array named, or the only one with enough axes: times and grids are mostly vectors."""
-    if name is not None:
-        possible = [key for key in entries if key and key == name.removeprefix("/")]
-    elif len(entries) == 1 or "" in entries:
-        possible = list(entries)[:1]
-    else:
-        possible = [
-            key
-            for key, entry in entries.items()
-            if not entry.fault and sum(length > 1 for length in entry.shape) >= 2 - one_state
-        ]
-    if len(possible) != 1:
-        named = [f"{key} {entry.shape}" for key, entry in entries.items() if key]
-        listing = ", ".join(named[:20]) + (f" and {len(named) - 20} more" if named[20:] else "")
-        if not entries:
-            raise ValueError(f"{path} holds no arrays. Check what wrote it.")
-        if not named:
-            raise ValueError(f"{path} holds one array, with no name or headings. Drop name=.")
-        problem = "no one array that must be the snapshots" if name is None else f"no {name!r}"
-        raise ValueError(f"{path} has {problem}. Pass name= with one of: {listing}.")
-    entry, label = entries[possible[0]], f"{possible[0]} in {path}" if possible[0] else path
-    if entry.fault:
-        raise ValueError(f"{label} {entry.fault}")
-    if math.prod(entry.shape) == 0:
-        raise ValueError(f"{label} is empty: its shape is {entry.shape}. Check what wrote it.")
-    return entry
+def _time_axis(path: Path, entry: Entry, asked: int | None, series: bool) -> int | None:
+    """None if the whole array is one snapshot."""
+    if entry.stacked:
+        if asked not in (None, 0, -len(entry.shape)):
+            raise ValueError(f"{path} says itself what its steps are. Drop time_axis={asked}.")
+        return 0
+    if asked is not None:
+        return asked
+    if not series:
+        return entry.time_axis or 0
+    holds_several = entry.time_axis is not None and entry.shape[entry.time_axis] > 1
+    return entry.time_axis if holds_several else None
 
 
 def _time_first(path: Path, values: np.ndarray, axis: int | None, padded: bool) -> np.ndarray:
@@ -161,3 +126,41 @@ def _join(parts: list[np.ndarray]) -> np.ndarray:
         joined[end - len(part) : end] = part
         end -= len(part)
     return joined
+
+
+def _join_times(times: list[np.ndarray | None], counts: list[int]) -> np.ndarray | None:
+    """The times of all the files, if each has one for every snapshot."""
+    known = [own for own in times if own is not None]
+    if [len(own) for own in known] != counts:
+        return None
+    ts = np.concatenate(known).astype(float)
+    if (backward := np.diff(ts) < 0).any():
+        i = np.argmax(backward)
+        warn(
+            f"The times are not in order: snapshot {i + 1} is at {ts[i + 1]:g}, after one at "
+            f"{ts[i]:g}. Sort ts and ys by np.argsort(ts), or read each run on its own.",
+            DataWarning,
+        )
+    return ts
+
+
+def _report_gaps(snapshots: np.ndarray, has_fills: bool) -> np.ndarray:
+    finite = [np.isfinite(state).all() for state in snapshots]
+    if all(finite):
+        return snapshots
+    if has_fills:
+        missing = np.isnan(snapshots)
+        if (missing == missing[0]).all() and missing.any() and not missing.all():
+            warn(
+                f"{missing[0].sum()} of the {missing[0].size} entries of every snapshot are "
+                "missing or fill values. They are NaN and masked, and pod leaves them out.",
+                DataWarning,
+            )
+            return np.ma.masked_array(snapshots, missing)
+    cause = ", as which missing or fill values are read" if has_fills else ""
+    warn(
+        f"Snapshot {np.argmin(finite)} holds NaN or inf ({finite.count(False)} of "
+        f"{len(finite)} do){cause}. Drop or fill those values before pod.",
+        DataWarning,
+    )
+    return snapshots
