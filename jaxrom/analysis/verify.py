@@ -13,11 +13,14 @@ from jaxrom.core.inputs import as_args
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.folding import Structure, structure
 from jaxrom.integrate.solve import read_initial_state
 from jaxrom.restriction.restrict import checked_restriction, roughen
 from jaxrom.runtime.rhs import evaluate
 
 _ROWS_TRIED = 8
+_SMALLEST_MESH = 16  # A state of up to this many entries is no mesh, and gains nothing by sampling.
+_REMEDY = 'If what reaches so far is linear, use method="folded". Otherwise make it local.'
 
 
 class Check(NamedTuple):
@@ -27,9 +30,14 @@ class Check(NamedTuple):
 
 @dataclasses.dataclass(frozen=True)
 class Verification:
-    """The outcome of each check, by name. Those that a failure made pointless are left out."""
+    """The outcome of each check, by name. Those that a failure made pointless are left out.
+
+    Attributes:
+        structure: What the function is made of, or None if it does not trace.
+    """
 
     checks: dict[str, Check]
+    structure: Structure | None = None
 
     @property
     def ok(self) -> bool:
@@ -40,13 +48,15 @@ class Verification:
 
     def __repr__(self) -> str:
         marks = {True: "ok", False: "FAIL"}
-        return "\n".join(f"{marks[ok]:5}{name:9}{text}" for name, (ok, text) in self.checks.items())
+        lines = [f"{marks[ok]:5}{name:9}{text}" for name, (ok, text) in self.checks.items()]
+        return "\n".join(lines if self.structure is None else [*lines, str(self.structure)])
 
 
 def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0) -> Verification:
     """Check a right-hand side near `y0`. Print the result, or read its `.ok`.
 
     The checks are "trace" (and shape), "dtype", "finite", "pure", "jvp", "vjp" and "restrict".
+    The result also says whether the function is affine or a polynomial, and what is not local.
     """
     y0, args, time = read_initial_state(y0), as_args(args), jnp.asarray(t, float)
     start, restore = as_real_vector(y0)
@@ -77,7 +87,7 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
             checks[name] = Check(False, f"{type(error).__name__}: {str(error).splitlines()[0]}")
         if name in ("trace", "finite", "pure") and not checks[name].ok:
             break
-    return Verification(checks)
+    return Verification(checks, structure(rhs, y0, args) if checks["trace"].ok else None)
 
 
 def _dtype(rate: PyTree, y0: PyTree) -> Check:
@@ -162,12 +172,23 @@ def _vjp(rate: Callable, x: jax.Array) -> Check:
 
 def _restricts(rhs: RightHandSide, y0: PyTree, args: Args, t: float) -> Check:
     starts = np.cumsum([0, *(leaf.size for leaf in jax.tree.leaves(y0))])
-    rows = np.union1d(starts[:-1], np.linspace(0, starts[-1] - 1, _ROWS_TRIED).astype(int))
+    size = int(starts[-1])
+    rows = np.union1d(starts[:-1], np.linspace(0, size - 1, _ROWS_TRIED).astype(int))
     part = checked_restriction(rhs, y0, rows, args, t)
     if part.whole_operations:
         return Check(
             False,
-            f"Hyper-reduction will be right but slow, as it must evaluate these whole: "
-            f"{'; '.join(part.whole_operations)}. Make them local, or restrict by hand.",
+            f"Sampling rows will be right but slow, as it must evaluate these whole: "
+            f"{'; '.join(part.whole_operations)}. {_REMEDY}",
         )
-    return Check(True, f"{rows.size} rows need {part.stencil.size} of {starts[-1]} entries.")
+    if size > _SMALLEST_MESH and 2 * part.stencil.size > size:
+        # So many rows cover a small mesh however local they are, so ask one of them.
+        part = checked_restriction(rhs, y0, rows[[len(rows) // 2]], args, t)
+        if part.stencil.size > min(_SMALLEST_MESH + size // _ROWS_TRIED, size - 1):
+            return Check(
+                False,
+                f"Sampling rows will be right but slow, as one row needs {part.stencil.size} of "
+                f"{size} entries. {_REMEDY}",
+            )
+    counted = "1 row needs" if part.rows.size == 1 else f"{part.rows.size} rows need"
+    return Check(True, f"{counted} {part.stencil.size} of {size} entries.")

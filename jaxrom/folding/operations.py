@@ -9,7 +9,7 @@ from jaxrom.folding.subgraph import is_inexact
 from jaxrom.folding.walks import ancestors, derive
 from jaxrom.restriction.local import Need
 from jaxrom.tracing.graph import Level, Node, Operation
-from jaxrom.tracing.trace import trace
+from jaxrom.tracing.trace import loop_sizes, trace
 
 # Arrays of up to this many entries are lists of scalars. Larger ones are fields.
 MOST_SCALARS = 16
@@ -68,14 +68,6 @@ def _fills_in(op: Operation) -> bool:
     """Whether it is a gather that gives a number of its own for an index out of range."""
     fill = op.params.get("fill_value")
     return fill is not None and fill != 0 and not np.isnan(fill)
-
-
-def loop_sizes(params: dict) -> tuple[int, int]:
-    """How many of a scan's operands are fixed, and how many after those are carried."""
-    if "ft_in" in params:  # As later versions of JAX have it.
-        fixed, carried, _ = map(len, params["ft_in"].unpack())
-        return fixed, carried
-    return params["num_consts"], params["num_carry"]
 
 
 def _linear_in_loop(op: Operation) -> list[int]:

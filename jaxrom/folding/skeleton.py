@@ -20,6 +20,9 @@ from jaxrom.restriction.entries import Ids, everything, layout
 from jaxrom.restriction.program import Slots
 from jaxrom.tracing.graph import Level, Node
 
+# For each term, its sampled entries, or None if it has no kernel.
+Entries = list[Ids | None]
+
 
 @dataclasses.dataclass(frozen=True)
 class Recipe:
@@ -45,7 +48,7 @@ class Skeleton:
         kernels: The code of each term that `sample` has been called for.
     """
 
-    def __init__(self, traced: Traced, recipe: Recipe) -> None:
+    def __init__(self, traced: Traced, recipe: Recipe, entries: Entries | None = None) -> None:
         self.traced, self.recipe = traced, recipe
         self.expansion = Expansion(narrow(traced, recipe.attained), recipe.fold_iterations)
         self.cuts = Cuts(self.expansion, recipe.between_terms)
@@ -60,6 +63,20 @@ class Skeleton:
         self._late = {i: node for i, node in scalars.items() if node.level == Level.TIME}
         self._before_loop = self._whole([*self._early.values(), *self.fields])
         self.in_time = self._whole(list(self._late.values()))
+        if entries is not None:
+            for term, own in zip(self.cuts.terms, entries, strict=True):
+                if own is not None:
+                    self.sample(term, np.asarray(own, np.int64))
+
+    def __deepcopy__(self, memo: Any) -> "Skeleton":
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return Skeleton, (self.traced, self.recipe, self.entries)
+
+    @property
+    def entries(self) -> Entries:
+        return [self.kernels[x].wanted[0] if x in self.kernels else None for x in self.cuts.terms]
 
     def _whole(self, nodes: list[Node]) -> Kernel:
         return Kernel(self.traced, nodes, [everything(node.shape) for node in nodes])

@@ -23,7 +23,6 @@ _OTHER_TERMS = (
 def as_data(fold: Fold, probe: Point) -> dict[str, Any]:
     """The result at the probe is kept too, to show that the code is the same on loading."""
     skeleton = fold.skeleton
-    entries = {term: kernel.wanted[0] for term, kernel in skeleton.kernels.items()}
 
     def map_as_data(own: SeparableMap | None) -> Any:
         if own is None:
@@ -37,7 +36,7 @@ def as_data(fold: Fold, probe: Point) -> dict[str, Any]:
     return {
         "free": skeleton.traced.free,
         "recipe": dataclasses.asdict(skeleton.recipe),
-        "entries": [entries.get(term) for term in skeleton.cuts.terms],
+        "entries": skeleton.entries,
         "maps": list(map(map_as_data, (fold.rate, fold.memory, *fold.operands))),
         "probe": tuple(probe),
         "result": _at(fold, probe)[0],
@@ -56,10 +55,7 @@ def from_data(data: dict[str, Any], rhs: RightHandSide, y: State, args: Args) ->
         return SeparableMap(tuple(matrix for _, _, matrix in own), tuple(blocks))
 
     try:
-        skeleton = Skeleton(traced, Recipe(**recipe))
-        for term, entries in zip(skeleton.cuts.terms, data["entries"], strict=True):
-            if entries is not None:
-                skeleton.sample(term, np.asarray(entries, np.int64))
+        skeleton = Skeleton(traced, Recipe(**recipe), data["entries"])
         rate, memory, *operands = map(map_from_data, data["maps"])
         fold = Fold(tuple(operands), rate, memory, skeleton)
         result, size = _at(fold, probe)

@@ -1,5 +1,6 @@
 """A right-hand side traced for folding: scalars stay free, and unvarying fields are frozen."""
 
+import contextlib
 import dataclasses
 import functools
 from collections.abc import Callable, Collection, Sequence
@@ -18,8 +19,9 @@ from jaxrom.folding.operations import MOST_SCALARS
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
 from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.stale import noting
 from jaxrom.tracing.graph import Level, Node
-from jaxrom.tracing.signature import Signature
+from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.trace import trace
 
 _CHANGED = (
@@ -43,8 +45,14 @@ class Traced:
     outputs: list[Node]
     function: Callable[[float, np.ndarray, list[Array]], Vector]
     signature: Signature
+    like: State
     # The fields that the graph holds as constants, by place among the signature's traced leaves.
     frozen: dict[int, np.ndarray]
+    digest: bytes | None
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A graph cannot be pickled, so it is traced again."""
+        return _trace_again, (self.signature, self.like, self.frozen, self.digest)
 
     @property
     def inputs(self) -> list[Node]:
@@ -107,50 +115,55 @@ def trace_rhs(
     rhs: RightHandSide, y: State, every_args: Sequence[Args], free: Collection[int] = ()
 ) -> Traced:
     """A field is frozen if it is the same in `every_args`, unless its place is among the `free`."""
-    if any(type(leaf) is int for leaf in jax.tree.leaves(every_args[0])):
-        try:
-            return _trace(rhs, y, every_args, free, trace_integers=True)
-        except (TypeError, ValueError, IndexError):
-            pass  # An integer is a size or an index, and so must be fixed.
-    return _trace(rhs, y, every_args, free, trace_integers=False)
+    like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), y)
+
+    def attempt(trace_integers: bool) -> Traced:
+        signature = Signature.of(rhs, every_args[0], trace_integers, trace_indices=False)
+        first, *others = (signature.extract(rhs, args)[0] for args in every_args)
+        frozen = {
+            place: np.array(value)
+            for place, value in enumerate(first)
+            if value.size > MOST_SCALARS and place not in free
+            if all(np.array_equal(value, other[place]) for other in others)
+        }
+        return _trace(signature, like, frozen)
+
+    if any(map(is_narrow, jax.tree.leaves(every_args[0]))):
+        # If an integer is a size or an index, this fails, and all of them are fixed.
+        with contextlib.suppress(TypeError, ValueError, IndexError):
+            return attempt(trace_integers=True)
+    return attempt(trace_integers=False)
 
 
-def _trace(
-    rhs: RightHandSide,
-    y: State,
-    every_args: Sequence[Args],
-    free: Collection[int],
-    trace_integers: bool,
-) -> Traced:
-    signature = Signature.of(rhs, every_args[0], trace_integers, trace_indices=False)
-    first, *others = (signature.extract(rhs, args)[0] for args in every_args)
-    frozen = {
-        place: np.array(value)
-        for place, value in enumerate(first)
-        if value.size > MOST_SCALARS and place not in free
-        if all(np.array_equal(value, other[place]) for other in others)
-    }
-    leaves, structure = jax.tree.flatten(y)
-
-    def function(t: Array, *values: Array) -> list[Array]:
-        given = iter(values[len(leaves) :])
-        traced = [jnp.asarray(frozen[i]) if i in frozen else next(given) for i in range(len(first))]
-        own_rhs, args = signature.rebuild(traced)
-        state = jax.tree.unflatten(structure, values[: len(leaves)])
-        return jax.tree.leaves(evaluate(own_rhs, t, state, args))
-
+def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> Traced:
+    leaves, structure = jax.tree.flatten(like)
     time = Node((), jnp.result_type(float), Level.TIME)
     state = [Node(leaf.shape, leaf.dtype, Level.STATE) for leaf in leaves]
     parameters = [
-        Node(value.shape, value.dtype, Level.PARAMETER)
-        for place, value in enumerate(first)
+        Node(leaf.shape, leaf.dtype, Level.PARAMETER)
+        for place, leaf in enumerate(signature.traced)
         if place not in frozen
     ]
-    outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
+
+    def function(t: Array, *values: Array) -> list[Array]:
+        given, places = iter(values[len(leaves) :]), range(len(signature.traced))
+        rhs, args = signature.rebuild(
+            [jnp.asarray(frozen[place]) if place in frozen else next(given) for place in places]
+        )
+        y = jax.tree.unflatten(structure, values[: len(leaves)])
+        return jax.tree.leaves(evaluate(rhs, t, y, args))
 
     @jax.jit
     def on_real_vectors(t: Array, y: Vector, parameters: list[Array]) -> Vector:
-        with jax.default_matmul_precision("highest"):
+        with noting({}), jax.default_matmul_precision("highest"):
             return to_real(function(t, *from_real(y, state), *parameters))
 
-    return Traced(time, state, parameters, outputs, on_real_vectors, signature, frozen)
+    outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
+    origin = signature, like, frozen, signature.digest(like)
+    return Traced(time, state, parameters, outputs, on_real_vectors, *origin)
+
+
+def _trace_again(signature: Signature, like: State, frozen: Any, digest: bytes | None) -> Traced:
+    traced = _trace(signature, like, frozen)
+    require_same_digest(traced.digest, digest)
+    return traced

@@ -51,7 +51,9 @@ def hyperreduce(
         rom: A Galerkin, APG or LSPG model.
         data: One or more full solutions, each with its own `args`.
         method: "gappy" (the default) for Galerkin and APG; "collocation" (the default) or "gnat"
-            for LSPG; "ecsw" for Galerkin and LSPG. Or the name or class of your own evaluator.
+            for LSPG; "ecsw" for Galerkin and LSPG. For all three, "folded" keeps the linear terms
+            exact, however far they reach, and "tensor" is exact for a polynomial. Or the name or
+            class of your own evaluator.
         cells: Each entry's cell, as integers that broadcast to the state. Rows grow to whole cells.
         tol: The relative mismatch allowed in the projected rates. It sets how much is sampled.
         rank: In place of `tol`, the number r of modes in U, the basis of the rates or residuals.

@@ -1,7 +1,6 @@
 """The restriction that is derived from a right-hand side's trace."""
 
 import dataclasses
-import pickle
 from typing import Any
 
 import equinox as eqx
@@ -15,9 +14,8 @@ from jaxrom.restriction.entries import Ids, everything, layout, picker, take_kno
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import digest_of
 from jaxrom.tracing.graph import Level, Node
-from jaxrom.tracing.signature import Signature, is_narrow
+from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.trace import trace
 
 # The slot of a zero that carries the check on index arrays, so that it is not optimised out.
@@ -120,27 +118,14 @@ def _derive(signature: Signature, y: PyTree, rows: Ids) -> Derived:
     order = np.argsort(computed)
     places = order[np.searchsorted(computed[order], rows)]
     structs, state = [node.struct for node in inputs], jax.tree.map(_outline, y)
-    origin = state, rows, _digest(signature, state)
+    origin = state, rows, signature.digest(state)
     return Derived(program, signature, structs, stencil, state_ids, places, *origin)
 
 
 def _derive_again(signature: Signature, state: PyTree, rows: Ids, digest: bytes | None) -> Derived:
     derived = _derive(signature, state, rows)
-    if derived.digest != digest:
-        raise pickle.UnpicklingError(
-            "The right-hand side reads other values here than when this model was hyper-reduced. "
-            "Set them as they were, or use jaxrom.save and jaxrom.load across versions of JAX."
-        )
+    require_same_digest(derived.digest, digest)
     return derived
-
-
-def _digest(signature: Signature, state: PyTree) -> bytes | None:
-    def rate(t: Array, y: PyTree, values: list[Array]) -> PyTree:
-        rhs, args = signature.rebuild(values)
-        return rhs(t, y, args)
-
-    time = jax.ShapeDtypeStruct((), jnp.result_type(float))
-    return digest_of(rate, time, state, signature.traced)
 
 
 def _outline(leaf: Any) -> jax.ShapeDtypeStruct:

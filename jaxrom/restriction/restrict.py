@@ -128,7 +128,8 @@ def restrict(
         warn(
             f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "
             f"are right, but the cost still grows with N: the stencil has {part.stencil.size} "
-            "entries. Replace them with local ones, or restrict by hand.",
+            "entries. Replace them with local ones, restrict by hand, or if they are linear use "
+            'hyperreduce(method="folded").',
             CostWarning,
         )
     return part

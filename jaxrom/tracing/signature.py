@@ -1,6 +1,7 @@
 """Which leaves of a right-hand side and its `args` are traced, and which are built in."""
 
 import dataclasses
+import pickle
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,10 +9,11 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array
+from jaxtyping import Array, PyTree
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args
+from jaxrom.runtime.stale import digest_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,6 +61,15 @@ class Signature:
         ]
         return jax.tree.unflatten(self.structure, leaves)
 
+    def digest(self, state: PyTree[jax.ShapeDtypeStruct]) -> bytes | None:
+        """What the right-hand side traces to now."""
+
+        def rate(t: Array, y: PyTree, values: list[Array]) -> PyTree:
+            rhs, args = self.rebuild(values)
+            return rhs(t, y, args)
+
+        return digest_of(rate, jax.ShapeDtypeStruct((), jnp.result_type(float)), state, self.traced)
+
     def extract(self, rhs: Any, args: Args) -> tuple[list[Array], list[Array]]:
         """The traced leaves of a call, once the rest is seen to be as it was.
 
@@ -105,6 +116,14 @@ class Signature:
         raise ValueError(
             f"args has {got} where the restriction was built with {expected}. Only the values of "
             "floats may change: build it with args like these, or restrict again."
+        )
+
+
+def require_same_digest(found: bytes | None, pickled: bytes | None) -> None:
+    if found != pickled:
+        raise pickle.UnpicklingError(
+            "The right-hand side reads other values here than when this model was hyper-reduced. "
+            "Set them as they were, or use jaxrom.save and jaxrom.load across versions of JAX."
         )
 
 

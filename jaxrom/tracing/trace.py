@@ -116,12 +116,17 @@ def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node]:
     return builder.call(select_branch, inputs)
 
 
-def _scan(builder: _Builder, inputs: list[Node], params: Any) -> list[Node] | None:
-    body, length = jaxpr_as_fun(params["jaxpr"]), params["length"]
+def loop_sizes(params: Any) -> tuple[int, int]:
+    """How many of a scan's operands are fixed, and how many after those are carried."""
     if "ft_in" in params:  # As later versions of JAX have it.
         fixed, carried, _ = map(len, params["ft_in"].unpack())
-    else:
-        fixed, carried = params["num_consts"], params["num_carry"]
+        return fixed, carried
+    return params["num_consts"], params["num_carry"]
+
+
+def _scan(builder: _Builder, inputs: list[Node], params: Any) -> list[Node] | None:
+    body, length = jaxpr_as_fun(params["jaxpr"]), params["length"]
+    fixed, carried = loop_sizes(params)
     if carried == 0:  # `lax.map`, of any length.
         axes = (None,) * fixed + (0,) * (len(inputs) - fixed)
         return builder.call(jax.vmap(body, axes, axis_size=length), inputs)

@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrom
+from jaxrom.core.warnings import CostWarning
 from tests.models import Y0, burgers
 
 
@@ -52,3 +53,26 @@ def test_each_fault_is_named(function, failures, advice):
     report = jaxrom.verify(lambda t, y, args: function(y), Y0)
     assert [name for name, check in report.checks.items() if not check.ok][:2] == failures
     assert not report and advice in repr(report)
+
+
+def test_dense_products_along_an_axis_are_not_ok_and_restrict_warns(rng):
+    matrix, y = rng.standard_normal((2, 96, 96))
+
+    def rhs(t, u, args):
+        return matrix @ (u * (u @ matrix))
+
+    report = jaxrom.verify(rhs, y)
+    assert not report.checks["restrict"].ok and 'method="folded"' in repr(report)
+    assert report.structure.degree == 2 and "can be folded: dot_general at" in repr(report)
+    with pytest.warns(CostWarning, match="dot_general at"):
+        jaxrom.restrict(rhs, y, [5])
+
+
+def test_local_operations_that_add_up_to_the_whole_mesh_are_not_ok():
+    def rhs(t, u, args):
+        for shift in (1, 2, 4, 8, 16):
+            u = u + jnp.roll(u, shift)
+        return u
+
+    report = jaxrom.verify(rhs, Y0)
+    assert not report and "one row needs 24 of 24" in repr(report) and "affine" in repr(report)

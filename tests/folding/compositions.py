@@ -96,6 +96,13 @@ OTHER = {
 }
 
 
+PROFILE = np.cos(X)
+
+
+def reads_a_profile(t, u, nu):
+    return jnp.cumsum(nu * jnp.tanh(PROFILE * u))
+
+
 def dealt(operations, hands, seed):
     """The names shuffled into that many hands, so that each is used once."""
     names = np.random.default_rng(seed).permutation(list(operations)).tolist()

@@ -104,6 +104,7 @@ def test_a_masked_pole_gives_no_nan():
 
 
 def test_single_precision():
-    found, expected = values(lambda t, u, nu: nu * jnp.cumsum(jnp.tanh(u)), EVERY_ROW, np.float32)
+    with jax.enable_x64(False):
+        found, expected = values(lambda t, u, c: c * jnp.cumsum(jnp.tanh(u)), EVERY_ROW, np.float32)
     assert found.dtype == np.float32
     np.testing.assert_allclose(found, expected, atol=1e-5)

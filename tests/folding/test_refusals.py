@@ -1,6 +1,8 @@
 """What cannot be folded is said, and what was folded in is never silently changed."""
 
+import copy
 import dataclasses
+import pickle
 
 import equinox as eqx
 import jax
@@ -10,7 +12,8 @@ import pytest
 
 import jaxrom
 from jaxrom.core.warnings import CostWarning, SamplingWarning
-from tests.folding.compositions import N, X, cg, random_setting
+from tests.folding import compositions
+from tests.folding.compositions import N, X, cg, random_setting, reads_a_profile
 
 A = np.array([0.3, -1, 0.5, 0.2])
 
@@ -106,3 +109,14 @@ def test_a_module_keeps_its_scalars_free_and_its_basis_fixed():
         dataclasses.replace(fast, rhs=Growth(jnp.array(2.0), jnp.sin(X)))(0.0, A, 0.7)
     with pytest.raises(ValueError, match="another basis"):
         dataclasses.replace(fast, basis=jaxrom.Basis(rom.basis.modes[::-1]))
+
+
+def test_a_fold_keeps_its_constants_in_memory_and_in_a_pickle(monkeypatch):
+    fast, _ = fold(reads_a_profile, method="folded")
+    before, pickled = rate(fast), pickle.dumps(fast)
+    for twin in (pickle.loads(pickled), copy.deepcopy(fast)):
+        np.testing.assert_array_equal(rate(twin), before)
+    monkeypatch.setattr(compositions, "PROFILE", np.sin(X))
+    np.testing.assert_array_equal(rate(fast), before)
+    with pytest.raises(pickle.UnpicklingError, match="reads other values"):
+        pickle.loads(pickled)
