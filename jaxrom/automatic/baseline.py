@@ -14,15 +14,13 @@ from jaxrom.integrate import SSPRK3, AbstractScheme, solve
 from jaxrom.integrate.solve import Scheme
 from jaxrom.runtime.timing import timed
 
-_SECONDS = 3.0
-
 
 def time_full_model(
-    rhs: RightHandSide, run: Solution, dt: float | None, scheme: Scheme | None
+    rhs: RightHandSide, run: Solution, dt: float | None, scheme: Scheme | None, limit: float = 3.0
 ) -> tuple[float, str]:
     """The seconds that `run` takes, and how they were found. NaN if it does not run.
 
-    A long run is timed over its first few seconds, and scaled up.
+    A long run is timed over its first `limit` seconds, and scaled up.
     """
     start, span = float(run.ts[0]), float(run.ts[-1] - run.ts[0])
     y0, stats = index_leaves(run.ys, 0), run.stats
@@ -43,7 +41,7 @@ def time_full_model(
     seconds_per_step(1)  # The first call also loads the program.
     pace = seconds_per_step(steps := min(total, 20))
     if pace > 0:
-        pace = seconds_per_step(steps := int(np.clip(_SECONDS / pace, steps, total)))
+        pace = seconds_per_step(steps := int(np.clip(limit / pace, steps, total)))
     notes = [f"{type(scheme).__name__} at dt = {dt:.3g}"]
     notes += ["a step estimated from its stability"] * guessed
     notes += [f"timed over {steps} of {total} steps" if pace > 0 else "which failed: pass full_dt"]
@@ -59,8 +57,8 @@ def _scheme_that_made(run: Solution) -> AbstractScheme | None:
         if "scheme" in stats:
             matches = kind.code() == int(stats["scheme"])
         else:
-            traits = int(stats["order"]), "iterations" in stats
-            matches = is_built_in(kind) and (kind.order, kind.iterates) == traits
+            family = kind.iterates if "iterations" in stats else kind.explicit
+            matches = is_built_in(kind) and family and kind.order == int(stats["order"])
         if matches:
             with contextlib.suppress(TypeError):  # It has settings that must be given.
                 return kind()

@@ -1,73 +1,89 @@
 """Runs of one reduced model at many steps and memory lengths, none of which compiles again."""
 
-import functools
+import dataclasses
 import math
+import time
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom.automatic.judge import Target
-from jaxrom.core.solution import Solution
-from jaxrom.core.types import Args
-from jaxrom.integrate import BDF2, RK4, solve
-from jaxrom.integrate.scheme import AbstractScheme
-from jaxrom.runtime.compile import tuned_jit
-from jaxrom.runtime.options import Workload
+from jaxrom.automatic.scales import PerVariable
+from jaxrom.automatic.targets import Target
+from jaxrom.core.solution import Solution, spread
+from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock, solve
+from jaxrom.runtime.timing import timed
 from jaxrom.tuning.objective import with_tau
 
-_FEWEST_STEPS, _MOST_STEPS = 8, 2**15
-# A model that needs this many explicit steps for each saved time may be stiff.
-_STIFF = 8
+_FEWEST_STEPS, _MOST_STEPS, _GROWTH = 8, 2**15, 1.3
 _TAU_FACTORS = 2.0 ** np.arange(-5, 3)
+# Steps are searched on about this many runs, and the one that is found is tried on them all.
+_RUNS_SEARCHED = 5
+# An explicit scheme that is unstable at fewer steps than this may be beaten by a stiff one.
+_STIFF_STEPS = 200
+# A solve this short is mostly overhead, so a faster model would gain little.
+FAST_ENOUGH = 4e-4
 
 
 class Trial(NamedTuple):
+    """A model with its scheme and step, and each variable's error in its worst run."""
+
     rom: Any
     scheme: AbstractScheme
     dt: float
-    training_error: float
-    held_out_error: float
-    cost: float  # In evaluations of the rate.
+    training: PerVariable
+    held_out: PerVariable
+    seconds: float
 
     @property
     def error(self) -> float:
-        return max(self.training_error, self.held_out_error)
+        return float(max(self.training.max(), self.held_out.max()))
 
 
-class Bench(NamedTuple):
-    training: list[Target]
-    held_out: list[Target]
+@dataclasses.dataclass
+class Bench:
+    """Tries models on the targets, aiming at `goal`. No search for a step goes past `deadline`."""
+
+    targets: list[Target]
     goal: float
+    deadline: float = math.inf
+
+    def __post_init__(self) -> None:
+        indices = range(len(self.targets))
+        self._searched = set(spread(indices, _RUNS_SEARCHED))
+        self._span = max(float(np.ptp(np.asarray(x.case.run.ts))) for x in self.targets)
+        self._saves = len(self.targets[0].case.run.ts) - 1
 
     def best(self, trials: list[Trial]) -> Trial:
-        """The cheapest that meets the goal, or else the most accurate."""
+        """The fastest that meets the goal, or else the most accurate."""
         good = [trial for trial in trials if trial.error <= self.goal]
-        return min(good, key=lambda t: t.cost) if good else min(trials, key=lambda t: t.error)
+        return min(good, key=lambda x: x.seconds) if good else min(trials, key=lambda x: x.error)
 
-    def trial(self, rom: Any, scheme: AbstractScheme, dt: float) -> Trial:
-        errors, rank = [], rom.basis.rank
-        for target in self.training + self.held_out:
-            full, a0 = target.case.run, target.coordinates[0, :rank]
-            run = _solve(rom, scheme, a0, full.ts, jnp.asarray(dt, float), full.args)
-            errors.append(target.error(np.asarray(run.ys)))
-            if errors[-1] == np.inf:
-                return Trial(rom, scheme, dt, np.inf, np.inf, np.inf)
-        # Each Newton iteration takes a tangent for each mode, which are cheaper in a batch.
-        iterations = run.stats.get("iterations", 0)
-        cost = run.stats["steps"] * scheme.rates_per_step + iterations * (1 + rank / 2)
-        count = len(self.training)
-        return Trial(rom, scheme, dt, max(errors[:count]), max(errors[count:]), float(cost))
+    def search(
+        self, rom: Any, scheme: AbstractScheme | None, dt: float | None, to_beat: float = math.inf
+    ) -> Trial:
+        """The best scheme and step, of those that are not given, as judged on every run.
 
-    def search(self, rom: Any, scheme: AbstractScheme | None, dt: float | None) -> Trial:
-        """The best scheme and step, of those that are not given."""
-        first = scheme or (BDF2() if rom.least_squares else RK4())
-        found = self._search_step(rom, first, dt)
-        ts = self.training[0].case.run.ts
-        stiff = found.error == np.inf or found.dt * _STIFF * len(ts) < ts[-1] - ts[0]
-        if scheme is None and first.explicit and stiff:
-            return self.best([found, self._search_step(rom, BDF2(), dt)])
+        It gives up on steps that take over `to_beat` seconds.
+        """
+        if scheme is not None or rom.least_squares:
+            return self._search_step(rom, scheme or BDF2(), dt, to_beat)[0]
+        found, unstable = self._search_step(rom, RK4(), dt, to_beat)
+        # A model that is stable and misses the goal would miss it with any scheme.
+        if found.error <= 1 and (unstable < _STIFF_STEPS or found.error > self.goal):
+            return found
+        # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
+        for stiff in (Rosenbrock(refresh=8), Rosenbrock(), BDF2()):
+            to_beat = min(to_beat, found.seconds) if found.error <= self.goal else to_beat
+            if to_beat < FAST_ENOUGH or time.perf_counter() > self.deadline:
+                break
+            other, unstable = self._search_step(rom, stiff, dt, to_beat)
+            found = self.best([found, other])
+            # If one stiff scheme is not held back by stability, no other will do better.
+            steps = self._span / other.dt
+            if found.error <= 1 and (steps > 2 * unstable or stiff == Rosenbrock()):
+                break
         return found
 
     def search_tau(self, start: Trial, rule: float, fixed_dt: bool) -> Any:
@@ -75,33 +91,61 @@ class Bench(NamedTuple):
         dt = start.dt if fixed_dt else start.dt / 2  # A larger τ needs a smaller step.
         models = [with_tau(start.rom, jnp.asarray(rule * f, float)) for f in _TAU_FACTORS]
         trials = [self.trial(rom, start.scheme, dt) for rom in models]
-        return min([start, *trials], key=lambda trial: trial.training_error).rom
+        return min([start, *trials], key=lambda trial: trial.training.max()).rom
 
-    def _search_step(self, rom: Any, scheme: AbstractScheme, dt: float | None) -> Trial:
+    def trial(self, rom: Any, scheme: AbstractScheme, dt: float, on_all: bool = False) -> Trial:
+        """A run that is worse than all those that are searched on joins them."""
+        worst = np.zeros((2, len(self.targets[0].judged)))
+        rest = sorted(set(range(len(self.targets))) - self._searched) if on_all else []
+        seconds = []
+        for index in [*sorted(self._searched), *rest]:
+            target = self.targets[index]
+            run, timing = timed(lambda target=target: _solve(rom, scheme, dt, target))  # type: ignore[misc]
+            errors, kind = target.errors(np.asarray(run.ys)), int(target.held_out)
+            if errors.max() > worst.max():
+                self._searched.add(index)
+            worst[kind] = np.maximum(worst[kind], errors)
+            seconds.append(timing.run)
+            if errors.max() == np.inf:
+                return Trial(rom, scheme, dt, errors, errors, timing.run)
+        return Trial(rom, scheme, dt, *worst, min(seconds))  # type: ignore[call-arg]
+
+    def _search_step(
+        self, rom: Any, scheme: AbstractScheme, dt: float | None, to_beat: float
+    ) -> tuple[Trial, int]:
+        """The best trial, and the most steps at which the model was unstable."""
+        if dt is not None:
+            return self.trial(rom, scheme, dt, on_all=True), 0
         trials: list[Trial] = []
-        for step in self._steps(scheme) if dt is None else [dt]:
-            trials.append(self.trial(rom, scheme, step))
+        unstable, margin = 0, 0.0
+        for count in self._counts(scheme):
+            trials.append(trial := self.trial(rom, scheme, self._span / count))
+            unstable = count if trial.error > 1 else unstable
+            # At the edge of stability, a parameter that was not tried could blow up.
+            margin = 1.25 * count if len(trials) > 1 and trials[-2].error > 1 else margin
+            if trial.error <= self.goal and count >= margin:
+                trials[-1] = self.trial(rom, scheme, trial.dt, on_all=True)
+                if trials[-1].error <= self.goal:
+                    return trials[-1], unstable
             errors = [trial.error for trial in trials[-3:]]
             settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
-            if errors[-1] <= self.goal or settled:
+            if settled or trial.seconds > to_beat or time.perf_counter() > self.deadline:
                 break
-        # At the edge of stability, a parameter that was not tried could blow up.
-        if len(trials) > 1 and trials[-1].error <= self.goal and trials[-2].error > 1:
-            return self.best(
-                [self.trial(rom, scheme, trials[-1].dt / 1.25)] if dt is None else trials
-            )
-        return self.best(trials[::-1])
+        least = min(trial.error for trial in trials)
+        cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)
+        step = cheapest.dt if least < np.inf else trials[-1].dt
+        return self.trial(rom, scheme, step, on_all=True), unstable
 
-    def _steps(self, scheme: AbstractScheme) -> Iterator[float]:
-        ts = self.training[0].case.run.ts
-        most = _MOST_STEPS if scheme.explicit else _MOST_STEPS // 8
+    def _counts(self, scheme: AbstractScheme) -> Iterator[int]:
+        most = max(_MOST_STEPS if scheme.explicit else _MOST_STEPS // 4, 4 * self._saves)
         count = _FEWEST_STEPS
-        while count <= max(most, 4 * len(ts)):
-            yield float(ts[-1] - ts[0]) / count
-            count = math.ceil(1.3 * count)
+        while count <= most:
+            # Steps that meet every saved time make another program, with no interpolation.
+            yield count + (count % self._saves == 0)
+            count = math.ceil(_GROWTH * count)
 
 
-@functools.partial(tuned_jit, workload=lambda rom, *_: Workload(rom.entries))
-def _solve(rom: Any, scheme: AbstractScheme, a0: Any, ts: Any, dt: Any, args: Args) -> Solution:
-    """With a traced step, one program serves whether or not steps meet the saved times."""
-    return solve(rom, a0, ts, dt=dt, scheme=scheme, args=args, throw=False)
+def _solve(rom: Any, scheme: AbstractScheme, dt: float, target: Target) -> Solution:
+    full, basis = target.case.run, rom.basis
+    a0 = target.coordinates[0, : basis.rank].astype(basis.blocks[0].modes.dtype)
+    return solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args, throw=False)

@@ -35,6 +35,10 @@ class ToleranceWarning(JaxromWarning):
     """`reduce` or `tune` could not do what was asked."""
 
 
+class ExtrapolationWarning(JaxromWarning):
+    """A model from `reduce` is run on something unlike what it was validated on."""
+
+
 def warn(message: str, kind: type[JaxromWarning]) -> None:
     """Warn, pointing at the user's line however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1

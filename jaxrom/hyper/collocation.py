@@ -5,7 +5,9 @@ from typing import ClassVar, Self
 import numpy as np
 import scipy.linalg
 
+from jaxrom.folding import Structure
 from jaxrom.hyper.request import Request
+from jaxrom.hyper.sample import cost_of_rows
 from jaxrom.hyper.weighing import AbstractWeighingSample, least_squares_frame
 
 
@@ -14,6 +16,10 @@ class Collocation(AbstractWeighingSample):
 
     method: ClassVar[str] = "collocation"
     patchwise: ClassVar[bool] = True
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return cost_of_rows(structure, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.core.types import Coordinates
+from jaxrom.folding import Structure
 from jaxrom.folding.frame import Rows
 from jaxrom.folding.sampled import Effort, fold_by_sampling
 from jaxrom.folding.subgraph import Vector
@@ -25,6 +26,10 @@ class Folded(AbstractProjectingFold):
     method: ClassVar[str] = "folded"
 
     @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return _cost(structure, rank)
+
+    @classmethod
     def build(cls, request: Request) -> Self:
         if request.rate_basis is not None:
             raise ValueError(
@@ -40,6 +45,10 @@ class FoldedFineScales(AbstractProjectingFold):
 
     method: ClassVar[str] = "folded"
     provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return 2 * _cost(structure, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -61,6 +70,10 @@ class FoldedResidual(AbstractResidualFold):
     """For LSPG, the residual is taken in the basis and a few modes of Π′R."""
 
     method: ClassVar[str] = "folded"
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return 2 * _cost(structure, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -91,3 +104,8 @@ def _fine_scales(
     if effort.every:
         return np.eye(len(frames.galerkin.origin)), 0.0, None
     return frames.rates, 0.0 if request.rank else min(_FINE_LAXITY * request.tol, 0.5), request.rank
+
+
+def _cost(structure: Structure, rank: int) -> float:
+    """Each term has about three entries for each mode, and two operands."""
+    return (1 + 9 * structure.terms) * rank**2

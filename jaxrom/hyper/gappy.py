@@ -7,8 +7,9 @@ from jaxtyping import Array, Inexact
 
 from jaxrom.core.products import matmul
 from jaxrom.core.types import Coordinates
+from jaxrom.folding import Structure
 from jaxrom.hyper.request import Request
-from jaxrom.hyper.sample import AbstractProjectingSample, OnRows, OnStencil
+from jaxrom.hyper.sample import AbstractProjectingSample, OnRows, OnStencil, cost_of_rows
 from jaxrom.hyper.selection import Columns, Rows
 from jaxrom.projection import Service
 from jaxrom.restriction import Restriction
@@ -19,6 +20,10 @@ class Gappy(AbstractProjectingSample):
 
     method: ClassVar[str] = "gappy"
     patchwise: ClassVar[bool] = True
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return cost_of_rows(structure, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -36,6 +41,10 @@ class GappyWithFineScales(AbstractProjectingSample):
     method: ClassVar[str] = "gappy"
     patchwise: ClassVar[bool] = True
     provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        return cost_of_rows(structure, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:

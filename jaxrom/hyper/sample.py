@@ -13,6 +13,7 @@ from jaxrom.basis import Basis
 from jaxrom.core.products import matmul
 from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.folding import Structure
 from jaxrom.hyper.selection import Rows
 from jaxrom.projection import AbstractReducedModel, Service
 from jaxrom.projection.evaluator import AbstractEvaluator
@@ -143,6 +144,13 @@ class AbstractProjectingSample(Sample):
 
     def project(self, rate: OnRows) -> Coordinates:
         return matmul(self.projector, rate)
+
+
+def cost_of_rows(structure: Structure, rank: int) -> float | None:
+    """About four rows for each mode, each with a stencil of five, if the function is local."""
+    if structure.nonlocal_operations and not structure.unfoldable:
+        return None
+    return 24 * rank**2
 
 
 def cut_basis(basis: Basis, entries: Rows) -> tuple[Inexact[Array, "k stencil"], OnStencil | None]:

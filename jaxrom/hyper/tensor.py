@@ -1,5 +1,6 @@
 """method="tensor": a polynomial right-hand side, exactly and with no sampling."""
 
+import math
 from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
@@ -7,6 +8,7 @@ import numpy as np
 from jaxtyping import ArrayLike
 
 from jaxrom.core.types import Args, Coordinates
+from jaxrom.folding import Structure
 from jaxrom.folding.subgraph import Vector
 from jaxrom.folding.tensors import Tensors
 from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
@@ -19,6 +21,13 @@ class Tensor(AbstractProjectingFold):
     """V⁺R = Σ θᵢ (bᵢ + Lᵢ a + Qᵢ(a, a) + …), with one coefficient for each monomial."""
 
     method: ClassVar[str] = "tensor"
+    exact: ClassVar[bool] = True
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        if structure.degree is None:
+            return None
+        return rank * math.comb(rank + structure.degree, structure.degree)
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -37,7 +46,14 @@ class TensorFineScales(AbstractProjectingFold):
     """For APG, the memory term is one more polynomial: cubic, if R is quadratic."""
 
     method: ClassVar[str] = "tensor"
+    exact: ClassVar[bool] = True
     provides: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
+
+    @classmethod
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
+        if structure.degree is None or structure.fields:
+            return None
+        return rank * math.comb(rank + 2 * structure.degree - 1, rank)
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -63,6 +79,7 @@ class TensorResidual(AbstractResidualFold):
     """For LSPG, the residual is taken in the span of the basis and of all R's coefficients."""
 
     method: ClassVar[str] = "tensor"
+    exact: ClassVar[bool] = True
 
     @classmethod
     def build(cls, request: Request) -> Self:

@@ -10,6 +10,7 @@ from jaxrom.integrate.implicit import (
     Formula,
     ImplicitEuler,
 )
+from jaxrom.integrate.rosenbrock import Rosenbrock
 from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
 from jaxrom.integrate.solve import solve
 from jaxrom.integrate.sweep import sweep
@@ -28,6 +29,7 @@ __all__ = [
     "Euler",
     "Formula",
     "ImplicitEuler",
+    "Rosenbrock",
     "SolveError",
     "Step",
     "Stepped",

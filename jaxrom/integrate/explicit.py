@@ -35,10 +35,6 @@ class AbstractRungeKutta(AbstractExplicitScheme):
     def advance(self, rate: Rate, t: Time, y: State, dt: Time) -> State:
         return self.tableau.advance(rate, t, y, dt)
 
-    @property
-    def rates_per_step(self) -> int:
-        return len(self.tableau.b)
-
 
 class Euler(AbstractRungeKutta):
     """The explicit Euler scheme, of order 1."""

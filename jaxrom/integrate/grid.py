@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrom.core.foreign import as_times
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Count, Flag, Time
 from jaxrom.integrate.driver import MOST_STEPS
@@ -43,6 +44,7 @@ class Grid(eqx.Module):
 
 def read_times(ts: Any) -> Any:
     """The saved times, checked unless they are traced."""
+    ts = as_times(ts)
     traced = is_traced(ts)
     ts = jnp.asarray(ts) if traced else np.array(ts)  # A copy: see `as_inexact`.
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind not in "fiu":

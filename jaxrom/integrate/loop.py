@@ -18,6 +18,7 @@ from jaxrom.integrate.stepper import Carry, Stepper
 from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.derivative import with_derivative_of
 from jaxrom.runtime.kernel import as_one_kernel
+from jaxrom.runtime.shaping import shaped
 
 # A GPU waits for the host at each test of a loop's end, so it tests once in about this many steps.
 _STEPS_BETWEEN_TESTS = 64
@@ -91,7 +92,7 @@ class FixedSteps(AbstractDriver):
     def _pieces(self, model: AbstractModel, args: Args) -> tuple[Advance, Save]:
         """Each is traced once, however many loops hold it."""
         stepper = self._stepper(model, args)
-        return jax.jit(stepper.step), jax.jit(stepper.save)
+        return jax.jit(shaped(stepper.step)), jax.jit(stepper.save)
 
     def _forward(self, step: Advance, save: Save, run: Run, steps: Count) -> Run:
         taken = run.position.carry.taken
@@ -99,7 +100,7 @@ class FixedSteps(AbstractDriver):
         loop = functools.partial(_loop, step, save, self.grid, until)
 
         def on_cpu(run: Run) -> Run:
-            return as_one_kernel(lambda: loop(run, block=None))
+            return as_one_kernel(functools.partial(loop, block=None), run)
 
         if self.grid.longest is None:
             return on_cpu(run)

@@ -91,11 +91,6 @@ class AbstractScheme(Kind):
         weights = [math.prod((lag - j) / (i - j) for j in nodes if j != i) for i in nodes]
         return combine(weights, latest)
 
-    @property
-    def rates_per_step(self) -> int:
-        """What a step costs besides its iterations, by which `reduce` compares schemes."""
-        return self.order
-
     @classmethod
     def code(cls) -> int:
         """The number that stands for this kind in a solution's `stats`, which hold only arrays."""

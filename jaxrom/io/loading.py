@@ -16,7 +16,7 @@ from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.io.archive import Json, Reader, subtrees
-from jaxrom.io.migrations import with_evaluator_named
+from jaxrom.io.migrations import defaults_of, with_evaluator_named
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.witness import Witness
 
@@ -62,6 +62,7 @@ class _Decoder:
         if "settings" in node:
             return self.model(node)
         kind, fields = self.kind(node), self.fields(node["fields"])
+        fields = defaults_of(kind) | fields
         return (
             kind.restore(fields) if issubclass(kind, AbstractSpace) else construct(kind, **fields)
         )

@@ -1,5 +1,8 @@
 """Bringing what earlier releases wrote to the form that is written now."""
 
+import dataclasses
+from typing import Any
+
 from jaxrom.io.archive import Json
 
 _MATRICES = ("projector", "fit", "fine_modes", "weighting")
@@ -21,3 +24,9 @@ def with_evaluator_named(sample: Json) -> Json:
     held = [name for name in _MATRICES if sample[name] is not None]
     kept = {name: value for name, value in sample.items() if name in held or name not in _MATRICES}
     return kept | {"kind": _EVALUATORS[sample["method"], held[-1]]}
+
+
+def defaults_of(kind: type) -> dict[str, Any]:
+    """A field that was added after a file was written takes its default."""
+    fields = dataclasses.fields(kind)
+    return {x.name: x.default for x in fields if x.default is not dataclasses.MISSING}

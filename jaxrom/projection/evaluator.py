@@ -12,6 +12,7 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.projection.mesh import AbstractMesh, Service
 
 if TYPE_CHECKING:
+    from jaxrom.folding import Structure
     from jaxrom.hyper.request import Request
     from jaxrom.projection.model import AbstractReducedModel
 
@@ -27,6 +28,7 @@ class AbstractEvaluator(AbstractMesh, Kind):
             services may share a name.
         provides: Which projections it can serve.
         evaluates_rows: Whether its rate is R itself on `rows`, as `analysis.test_basis` needs.
+        exact: Whether it equals the whole mesh, whatever `tol` is.
         patchwise: Whether it can serve local bases, as one sample for each. That takes a `Sample`
             that learns only from `request.rates` and `.residuals`, and whose own fields are
             arrays that may be padded with zeros.
@@ -35,12 +37,18 @@ class AbstractEvaluator(AbstractMesh, Kind):
     method: ClassVar[str]
     provides: ClassVar[Service]
     evaluates_rows: ClassVar[bool] = False
+    exact: ClassVar[bool] = False
     patchwise: ClassVar[bool] = False
 
     @classmethod
     @abc.abstractmethod
     def build(cls, request: "Request") -> Self:
         """Fit an evaluator to a model and its data."""
+
+    @classmethod
+    def predict_cost(cls, structure: "Structure", rank: int) -> float | None:
+        """About how many multiplications a rate will take. With None, `reduce` does not try it."""
+        return None
 
     @property
     def rows(self) -> Int[np.ndarray, " rows"]:

@@ -9,7 +9,7 @@ from typing import Any
 
 import jax
 from jax.experimental.xla_metadata import set_xla_metadata
-from jax.extend.core import Primitive
+from jax.extend.core import JaxprEqn, Primitive, Var
 from jax.interpreters import ad, batching, mlir
 from jaxtyping import Array, Shaped
 
@@ -18,6 +18,12 @@ _stored = Primitive("stored")
 
 def stored(x: Shaped[Array, " *shape"]) -> Shaped[Array, " *shape"]:
     return _stored.bind(x)
+
+
+def storing(variable: Var, like: JaxprEqn) -> JaxprEqn:
+    """`stored` as an equation, to be put into a traced program beside `like`."""
+    fields = {"invars": [variable], "outvars": [Var(variable.aval)], "params": {}}
+    return like.replace(primitive=_stored, **fields)  # type: ignore[arg-type]
 
 
 def _through_a_call(x: Any) -> Any:

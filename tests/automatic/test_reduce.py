@@ -1,11 +1,14 @@
 import functools
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxrom
 from benchmarks.models import wall
 from jaxrom.analysis import fluctuation_error
+from jaxrom.automatic import search
 from tests.models import Y0, burgers, burgers_run
 
 reduce = functools.partial(jaxrom.reduce, progress=False)
@@ -37,7 +40,8 @@ def test_one_run_from_a_file_is_judged_on_held_out_times_with_fixed_choices():
 def test_stiff_problem_gets_an_implicit_scheme():
     runs = [wall.problem.solve(args=heating) for heating in (0.5, 1.0, 2.0)]
     best = reduce(wall.rhs, runs, rank=10)
-    assert best.scheme == jaxrom.BDF2() and error(best, wall.problem.solve(args=1.4)) < 1e-2
+    assert isinstance(best.scheme, jaxrom.Rosenbrock)
+    assert error(best, wall.problem.solve(args=1.4)) < 1e-2
 
 
 def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
@@ -68,6 +72,8 @@ def test_a_miss_names_its_cause(cause, choices):
     ("options", "message"),
     [
         ({"tol": 5}, "tol must be"),
+        ({"budget": 0}, "budget must be"),
+        ({"variable_axis": 1}, "variable_axis must be"),
         ({"projection": "apg"}, "projection must be"),
         ({"projection": jaxrom.LSPG, "tau": 1}, "LSPG has none"),
         ({"data": burgers_run(saves=3)}, "at least 5 times"),
@@ -77,3 +83,48 @@ def test_a_miss_names_its_cause(cause, choices):
 def test_mistakes(options, message):
     with pytest.raises(ValueError, match=message):
         reduce(burgers, **({"data": RUNS} | options))
+
+
+def test_every_run_is_judged_wherever_it_stands():
+    runs = [burgers_run(viscosity) for viscosity in (0.2, 0.02, *np.linspace(0.15, 0.3, 9))]
+    best = reduce(burgers, runs, tol=3e-3)
+    errors = [error(best, run) for run in runs]
+    assert best.ok and max(errors) < 3e-3
+    assert max(best.error, best.training_error) == pytest.approx(max(errors), rel=1e-4)
+
+
+def test_out_of_budget_it_says_so_and_holds_a_model_that_runs():
+    def wrong(t, y, viscosity):
+        return burgers(t, y, 0.0)
+
+    with pytest.warns(UserWarning, match=r"NOT met \(budget\)"):
+        best = reduce(wrong, RUNS, budget=1e-3)
+    assert best.error == pytest.approx(error(best, RUNS[2]), rel=1e-6)
+
+
+def test_data_that_no_basis_holds_gets_one_modest_model(rng, monkeypatch):
+    runs = [jaxrom.Solution(np.arange(20.0), rng.random((20, 200))) for _ in range(3)]
+    built, build = [], search.hyperreduce
+    monkeypatch.setattr(search, "hyperreduce", lambda *x, **y: built.append(1) or build(*x, **y))
+    with pytest.warns(UserWarning, match=r"NOT met \(basis\).*Add runs"):
+        best = reduce(lambda t, y, _: -y, runs)
+    assert len(built) == 1 and best.solve(runs[0].ys[0], [0, 1]).ok
+
+
+def test_a_function_that_is_not_local_is_folded():
+    def smoothed(t, y, viscosity):
+        return jnp.fft.irfft(jnp.fft.rfft(burgers(t, y, viscosity)) * 0.9 ** np.arange(13))
+
+    runs = [jaxrom.solve(smoothed, Y0, RUNS[0].ts, dt=0.005, args=run.args) for run in RUNS]
+    best = reduce(smoothed, runs)
+    assert best.ok and best.rom.sample.method in ("tensor", "folded")
+
+
+def test_initial_state_that_the_basis_cannot_hold_warns(rng, tmp_path):
+    jaxrom.save(tmp_path / "best.npz", reduce(burgers, RUNS))
+    best = jaxrom.load(tmp_path / "best.npz", burgers)
+    best.solve(RUNS[0].ys[20], [0, 0.1], args=0.1)
+    for y0 in (Y0 + 0.1 * rng.standard_normal(24), Y0 + 1):
+        with pytest.warns(jaxrom.warnings.ExtrapolationWarning, match="cannot hold this initial"):
+            best.solve(y0, [0, 0.1], args=0.1)
+    assert jax.jit(lambda y0: best.solve(y0, [0, 0.1], args=0.1).ok)(Y0)

@@ -12,7 +12,6 @@ class AdamsBashforth(AbstractScheme):
     """y + Δt (3 Rⁿ − Rⁿ⁻¹) / 2. It carries each rate to the next step."""
 
     order = 2
-    rates_per_step = 1
 
     def start(self, model, step, args):
         return model(step.t, step.history[0], args)

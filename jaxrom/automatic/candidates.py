@@ -1,0 +1,119 @@
+"""The models that `reduce` may try, in order of the cost that their sizes predict."""
+
+import dataclasses
+import math
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from jaxrom.automatic.evidence import Evidence
+from jaxrom.core.trees import index_leaves
+from jaxrom.core.types import RightHandSide
+from jaxrom.folding import Structure, structure
+from jaxrom.hyper import AbstractEvaluator
+from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
+from jaxrom.integrate import AbstractScheme
+from jaxrom.projection import APG, AbstractReducedModel, Galerkin
+
+# The parts of tol that the basis and the sample may miss, and the factor on both at each level. The
+# last level is for stiff problems, whose rates magnify the basis's error.
+_BASIS_SHARE, _SAMPLE_SHARE, _LEVELS = 0.6, 0.3, (1, 0.4, 0.1, 0.005)
+# A tangent and two more products make APG dearer than Galerkin, and its τ takes a search.
+_MEMORY_COST = 4
+# The rank of the model that goes with a "no".
+_MODEST_RANK = 24
+
+
+class Choices(NamedTuple):
+    """What the user has fixed. None leaves it to `reduce`."""
+
+    cells: Any
+    projection: type[AbstractReducedModel] | None
+    rank: int | None
+    rows: Any
+    tau: Any
+    dt: float | None
+    scheme: AbstractScheme | None
+
+
+class Candidate(NamedTuple):
+    projection: type[AbstractReducedModel]
+    evaluator: type[AbstractEvaluator]
+    rank: int
+    mismatch: float  # `hyperreduce`'s tol.
+    cost: float  # About the multiplications of a rate.
+    first_choice: bool  # Whether no evaluator is cheaper at this rank.
+
+    def __str__(self) -> str:
+        return f"{self.projection.__name__}, {self.evaluator.method}, K = {self.rank}"
+
+
+@dataclasses.dataclass
+class Planner:
+    rhs: RightHandSide
+    evidence: Evidence
+    choices: Choices
+    tol: float
+
+    def __post_init__(self) -> None:
+        self._structure = self._find_structure()
+        self._most = min(self.evidence.basis.rank, np.size(self.choices.rows))
+        self._most = self.evidence.basis.rank if self.choices.rows is None else self._most
+
+    def candidates(self) -> list[Candidate]:
+        fixed: Any = self.choices.projection
+        usual: list[Any] = [Galerkin, APG]
+        found = [
+            candidate
+            for level, rank in enumerate(self._ranks())
+            for projection in ([fixed] if fixed else usual[: 1 + level % 2])
+            for candidate in self._at(projection, rank, level)
+        ]
+        # A model that misses tol more often needs more modes than another evaluator.
+        return sorted(dict.fromkeys(found), key=lambda x: x.cost * (1 if x.first_choice else 3))
+
+    def modest(self) -> list[Candidate]:
+        """Cheap models, for when none can meet tol. The first that runs will do."""
+        rank = self.choices.rank or min(self._ranks()[0], _MODEST_RANK)
+        ranks = [rank] if self.choices.rank else dict.fromkeys([rank, math.ceil(rank / 3), 1])
+        projection = self.choices.projection or Galerkin
+        return [self._at(projection, min(rank, self._most), 0)[0] for rank in ranks]
+
+    def _ranks(self) -> list[int]:
+        ranks: list[int] = []
+        for level, factor in enumerate(_LEVELS):
+            # A basis that has levelled off gains nothing from more modes.
+            levelled = self.evidence.floors.min() * (1 + 0.2 / 2**level)
+            rank = self.evidence.rank_for(max(_BASIS_SHARE * self.tol * factor, levelled))
+            rank = max(rank, int(1.2 * ranks[-1]) + 1) if ranks else rank
+            ranks.append(self.evidence.basis.rank if self.choices.rank else min(rank, self._most))
+        return ranks
+
+    def _at(self, projection: type[AbstractReducedModel], rank: int, level: int) -> list[Candidate]:
+        """A candidate for each evaluator that suits the function, the cheapest first."""
+        level = level if self.choices.rows is None else 0
+        costs: dict[Any, Any] = {}
+        if self._structure is not None:
+            kinds = [choose_evaluator(projection, name) for name in methods_for(projection)]
+            costs = {kind: kind.predict_cost(self._structure, rank) for kind in kinds}
+        costs = {kind: cost for kind, cost in costs.items() if cost is not None}
+        costs = costs or {choose_evaluator(projection, None): rank**2}
+        least = min(costs.values())
+        candidates: list[Candidate] = []
+        for kind, cost in sorted(costs.items(), key=lambda pair: pair[1]):
+            effort = 0 if kind.exact else level
+            factor = 1.3**effort * (_MEMORY_COST if projection.has_tau() else 1)
+            mismatch = _SAMPLE_SHARE * self.tol * _LEVELS[effort]
+            if cost <= 5 * least:
+                first = not candidates
+                candidates.append(Candidate(projection, kind, rank, mismatch, factor * cost, first))
+        return candidates
+
+    def _find_structure(self) -> Structure | None:
+        if self.choices.rows is not None or self.choices.cells is not None:
+            return None  # They are those of the state, which only the default methods sample.
+        runs = self.evidence.split.fitted
+        try:
+            return structure(self.rhs, index_leaves(runs[0].ys, 0), *(run.args for run in runs))
+        except (TypeError, ValueError, NotImplementedError):
+            return None  # Sampled rows ask less of a function.

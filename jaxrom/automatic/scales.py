@@ -1,0 +1,108 @@
+"""How much each variable moves, and weights under which all count alike."""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Bool, Float, Inexact
+
+from jaxrom.basis.layout import Layout
+from jaxrom.core.solution import Solution, spread
+from jaxrom.core.types import RightHandSide
+from jaxrom.core.variables import Variables
+from jaxrom.runtime.rhs import flat_rate
+
+Snapshots = Inexact[np.ndarray, "times n"]
+PerVariable = Float[np.ndarray, " variables"]
+
+_STATES_TRIED = 4
+
+
+class Motion(NamedTuple):
+    """Of each variable in one run: the root mean square of u − ū and of u, and whether it moves."""
+
+    fluctuation: PerVariable
+    size: PerVariable
+    moves: Bool[np.ndarray, " variables"]
+
+    @classmethod
+    def of(cls, rhs: RightHandSide, run: Solution, variables: Variables) -> "Motion":
+        ys, counts = flat_snapshots(run), np.bincount(variables.labels)
+        changes = ys - ys[0]
+        changes -= changes.mean(axis=0)
+        fluctuation, size = (_norms(x, variables) / np.sqrt(counts) for x in (changes, ys))
+        # Rounding builds up over the steps of a run, to well above one unit in the last place.
+        round_off = _precision(ys) ** 0.8
+        moves = fluctuation > round_off * size
+        # Beside a much larger variable, one may be its round-off, or just have a small unit.
+        doubtful = moves & (fluctuation <= round_off * size.max())
+        if doubtful.any():
+            noise = _is_rough(changes, variables) | ~_is_driven(rhs, run, variables, changes)
+            moves &= ~(doubtful & noise)
+        return cls(fluctuation, size, moves)
+
+
+def balancing_weights(
+    motions: list[Motion], variables: Variables
+) -> Float[np.ndarray, " n"] | None:
+    """Weights that give each variable that moves the same fluctuation. None for one variable."""
+    if len(variables.names) == 1:
+        return None
+    fluctuation, size, moves = (np.array(column) for column in zip(*motions, strict=True))
+    counts = np.bincount(variables.labels)
+    squares = counts * np.mean(fluctuation**2, axis=0)
+    largest = squares[moves.any(axis=0)].max()
+    # One that stands still is never magnified, and is shrunk if its round-off could show.
+    still = np.maximum(largest, counts * np.mean(size**2, axis=0))
+    return (largest / np.where(moves.any(axis=0), squares, still))[variables.labels]
+
+
+def flat_snapshots(run: Solution) -> Snapshots:
+    ys = jax.device_get(run.ys)
+    flat = np.asarray(Layout.of(ys, batch_axes=1).flatten(ys))
+    return flat.astype(np.result_type(flat, float), copy=False)
+
+
+def _norms(values: Snapshots, variables: Variables) -> PerVariable:
+    """The root mean square over time of each variable's norm."""
+    return np.sqrt(variables.sums(np.einsum("tn,tn->n", values.conj(), values).real) / len(values))
+
+
+def _precision(ys: Snapshots) -> float:
+    """That of single precision for data that has passed through it, whatever its type is now."""
+    some = ys[-1].real
+    with np.errstate(over="ignore"):
+        return float(np.finfo(np.float32 if (some == np.float32(some)).all() else float).eps)
+
+
+def _is_rough(changes: Snapshots, variables: Variables) -> Bool[np.ndarray, " variables"]:
+    """Whether neighbouring entries are as unlike as noise's are, where other variables' are not."""
+    roughness = np.zeros(len(variables.names))
+    for number in range(len(roughness)):
+        own = changes[:, variables.labels == number]
+        if (size := np.linalg.norm(own)) > 0:
+            roughness[number] = np.linalg.norm(np.diff(own)) / size
+    return (roughness > 0.5) & (roughness > 2 * roughness[roughness > 0].min())
+
+
+def _is_driven(
+    rhs: RightHandSide, run: Solution, variables: Variables, changes: Snapshots
+) -> Bool[np.ndarray, " variables"]:
+    """Whether its rate could move it that far, and stays the same when the state is rounded."""
+    ys, layout = flat_snapshots(run), Layout.of(run.ys, batch_axes=1)
+    jitter = 1 + 4 * _precision(ys) * np.random.default_rng(0).standard_normal(ys.shape[1])
+
+    def as_given(flat: Any, like: Any) -> Any:
+        return jnp.asarray(flat if jnp.iscomplexobj(like) else flat.real, like.dtype)
+
+    def rates(factor: Any) -> Snapshots:
+        indices = spread(range(len(ys)), _STATES_TRIED)
+        states = [jax.tree.map(as_given, layout.unflatten(factor * ys[i]), run.ys) for i in indices]
+        pairs = zip(indices, states, strict=True)
+        return np.array([flat_rate(rhs, run.ts[i], y, run.args) for i, y in pairs])
+
+    plain = rates(1.0)
+    speed, noise = _norms(plain, variables), _norms(rates(jitter) - plain, variables)
+    reach = speed * float(run.ts[-1] - run.ts[0])
+    return (noise < 0.1 * speed) & (reach > 1e-3 * _norms(changes, variables))

@@ -1,0 +1,148 @@
+"""Building candidates in turn: first to find a good model, and then a faster one."""
+
+import dataclasses
+import math
+import time
+import warnings
+from collections.abc import Callable
+
+import numpy as np
+
+from jaxrom.automatic.candidates import Candidate, Choices, Planner
+from jaxrom.automatic.evidence import Evidence
+from jaxrom.automatic.result import Cause
+from jaxrom.automatic.trials import FAST_ENOUGH, Bench, Trial
+from jaxrom.core.types import RightHandSide
+from jaxrom.core.warnings import CostWarning
+from jaxrom.hyper import hyperreduce
+from jaxrom.projection.witness import Witness
+from jaxrom.tuning.rules import estimate_tau
+
+# The search aims this far below tol, as a new parameter may do worse than those judged.
+_MARGIN = 0.8
+# With no budget, no search for a faster model is planned to end later than this.
+_SECONDS_FOR_SPEED = 50.0
+# So many attempts in a row may fail to lower the error by a tenth, and after that time just two.
+_PATIENCE = 4
+_SECONDS_FOR_CAUSE = 8.0
+
+
+@dataclasses.dataclass
+class Search:
+    rhs: RightHandSide
+    evidence: Evidence
+    choices: Choices
+    tol: float
+    started: float
+    budget: float | None
+    show: Callable[[str], None]
+
+    def __post_init__(self) -> None:
+        self.bench = Bench(self.evidence.targets, _MARGIN * self.tol)
+        self.planner = Planner(self.rhs, self.evidence, self.choices, self.tol)
+        self.tried: dict[Candidate, Trial] = {}
+        self.out_of_time = False
+        self._warnings: dict[Candidate, list[warnings.WarningMessage]] = {}
+        self._last_attempt = 0.0
+        self._refusal: Exception | None = None
+
+    def run(self) -> Trial:
+        if self.evidence.floors.min() <= self.tol:
+            waiting = self.planner.candidates()
+            self._find_good(waiting)
+            self._find_faster(waiting)
+        for candidate in self.planner.modest():
+            if self._least_error == np.inf and candidate not in self.tried:
+                self._attempt(candidate, deadline=math.inf)
+        if not self.tried:
+            assert self._refusal is not None
+            raise self._refusal
+        chosen = self._chosen()
+        for warning in self._warnings[chosen]:
+            warnings.warn_explicit(
+                warning.message, warning.category, warning.filename, warning.lineno
+            )
+        return self.tried[chosen]
+
+    def cause(self, best: Trial) -> Cause:
+        """Why `best`, the most accurate model, misses tol."""
+        floors = self.evidence.floors
+        if (floors[-1] if self.choices.rank else floors.min()) > self.tol:
+            return "basis"
+        if self.out_of_time:
+            return "budget"
+        if floors[best.rom.basis.rank - 1] > self.tol and self.choices.rows is not None:
+            return "basis"
+        self.bench.deadline = time.perf_counter() + _SECONDS_FOR_CAUSE
+        given_step = self.choices.dt is not None
+        if given_step and self.bench.search(best.rom, best.scheme, None).error <= self.tol:
+            return "step"
+        parent = self.bench.search(best.rom.with_sample(None), best.scheme, None)
+        return "sampling" if parent.error <= self.tol else "closure"
+
+    def _find_good(self, waiting: list[Candidate]) -> None:
+        fruitless = 0
+        while waiting and self._least_error > self.tol:
+            if self.budget is not None and self.tried and not self._has_time(self.budget):
+                self.out_of_time = True
+                return
+            patience = _PATIENCE if self._has_time(_SECONDS_FOR_SPEED) else 2
+            if self.budget is None and fruitless >= patience:
+                return
+            before = self._least_error
+            self._attempt(waiting.pop(0), self.started + (self.budget or math.inf))
+            fruitless = 0 if self._least_error < 0.9 * before else fruitless + 1
+
+    def _find_faster(self, waiting: list[Candidate]) -> None:
+        """Predictions are rough, so another evaluator of about the same cost is worth a try."""
+        seconds = self.budget or _SECONDS_FOR_SPEED
+        for candidate in waiting:
+            if self._least_error > self.tol or not self._has_time(seconds):
+                return
+            chosen = self._chosen()
+            best = self.tried[chosen]
+            is_rival = candidate.rank <= chosen.rank and candidate.cost < 2 * chosen.cost
+            if (
+                is_rival
+                and candidate.evaluator is not chosen.evaluator
+                and best.seconds > FAST_ENOUGH
+            ):
+                self._attempt(candidate, self.started + seconds, to_beat=best.seconds)
+
+    def _attempt(self, candidate: Candidate, deadline: float, to_beat: float = math.inf) -> None:
+        self.show(str(candidate))
+        started, choices, runs = time.perf_counter(), self.choices, self.evidence.split.fitted
+        basis, rule, settings = self.evidence.basis.truncate(candidate.rank), None, {}
+        try:
+            if candidate.projection.has_tau():
+                rule = estimate_tau(self.rhs, basis, runs) if choices.tau is None else None
+                settings = {"tau": choices.tau if rule is None else rule / 4}
+            rom = candidate.projection.suited_to(self.rhs, basis, Witness.of(runs), **settings)
+            options = {"cells": choices.cells, "rows": choices.rows, "tol": candidate.mismatch}
+            # Only the model that is returned should warn.
+            with warnings.catch_warnings(record=True) as self._warnings[candidate]:
+                warnings.simplefilter("always", CostWarning)
+                fast = hyperreduce(rom, runs, method=candidate.evaluator, **options)
+        except (ValueError, TypeError) as error:  # Another rank or evaluator may do.
+            self._refusal = self._refusal or error
+            return
+        # A model that has been built is given a moment to run, however late it is.
+        self.bench.deadline = max(deadline, time.perf_counter() + 3)
+        found = self.bench.search(fast, choices.scheme, choices.dt, to_beat)
+        if rule is not None and found.error > self.bench.goal:
+            tuned = self.bench.search_tau(found, rule, fixed_dt=choices.dt is not None)
+            found = self.bench.best([found, self.bench.search(tuned, found.scheme, choices.dt)])
+        self.tried[candidate] = found
+        self._last_attempt = time.perf_counter() - started
+
+    def _chosen(self) -> Candidate:
+        best = self.bench.best(list(self.tried.values()))
+        return next(candidate for candidate, trial in self.tried.items() if trial is best)
+
+    @property
+    def _least_error(self) -> float:
+        return min((trial.error for trial in self.tried.values()), default=np.inf)
+
+    def _has_time(self, seconds: float) -> bool:
+        """Whether one more attempt like the last would end within that time."""
+        return time.perf_counter() + self._last_attempt < self.started + seconds

@@ -1,0 +1,115 @@
+"""A linearly implicit scheme: stiff steps at a fixed cost, with no iteration."""
+
+from collections.abc import Callable
+from typing import ClassVar
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float
+
+from jaxrom.core.inputs import positive_integer
+from jaxrom.core.products import matmul
+from jaxrom.core.tangents import Vector, has_tangent, linearize
+from jaxrom.core.trees import as_real_vector, combine
+from jaxrom.core.types import Args, Time
+from jaxrom.integrate.inverse import inverse
+from jaxrom.integrate.model import AbstractModel
+from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
+from jaxrom.runtime.batch import largest_in_batch
+from jaxrom.runtime.rhs import evaluate
+
+# ROS34PW2 of Rang and Angermann (2005).
+# kᵢ = Δt R(y + Σ αᵢⱼ kⱼ) + Δt J Σ γᵢⱼ kⱼ, and y gains Σ bᵢ kᵢ.
+_GAMMA = 0.43586652150845900
+_ALPHA = np.array(
+    [
+        [0, 0, 0, 0],
+        [0.87173304301691801, 0, 0, 0],
+        [0.84457060015369423, -0.11299064236484185, 0, 0],
+        [0, 0, 1, 0],
+    ]
+)
+_GAMMAS = np.array(
+    [
+        [_GAMMA, 0, 0, 0],
+        [-0.87173304301691801, _GAMMA, 0, 0],
+        [-0.90338057013044082, 0.054180672388095326, _GAMMA, 0],
+        [0.24212380706095346, -1.2232505839045147, 0.54526025533510214, _GAMMA],
+    ]
+)
+_B = np.array([0.24212380706095346, -1.2232505839045147, 1.5452602553351020, _GAMMA])
+
+# In the unknowns uᵢ = Σ γᵢⱼ kⱼ, no stage needs a product with J.
+_TO_K = np.linalg.inv(_GAMMAS)
+_POINTS, _MIXES, _WEIGHTS = (_ALPHA @ _TO_K).tolist(), (-_TO_K).tolist(), (_B @ _TO_K).tolist()
+_TIMES, _DRIFTS = _ALPHA.sum(axis=1).tolist(), _GAMMAS.sum(axis=1).tolist()
+
+_MOST_UNKNOWNS = 4096
+
+Rate = Callable[[Time, Vector], Vector]
+
+
+class Rosenbrock(AbstractScheme):
+    """A linearly implicit, L-stable scheme of order 3, for stiff models with few unknowns.
+
+    A step takes four rates, and four products with (I − γΔt J)⁻¹. It is a W-method, so its order
+    holds with an old J, and only its stability needs a fairly recent one.
+
+    Attributes:
+        refresh: J is formed and inverted once in this many steps.
+    """
+
+    refresh: int = eqx.field(default=1, static=True)
+
+    order: ClassVar[int] = 3
+
+    def __check_init__(self) -> None:
+        positive_integer(self.refresh, "refresh")
+
+    def start(self, model: AbstractModel, step: Step, args: Args) -> Float[Array, "n n"]:
+        y, _ = as_real_vector(step.history[0])
+        if y.size > _MOST_UNKNOWNS:
+            raise ValueError(
+                f"Rosenbrock inverts a dense Jacobian, which is too large for {y.size} unknowns. "
+                "Use it for a reduced model, and BDF2() or CrankNicolson() for this one."
+            )
+        return jnp.zeros((y.size, y.size), y.dtype)  # No inverse is zero, so this asks for one.
+
+    def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped:
+        (y, restore), t, dt = as_real_vector(step.history[0]), step.t, step.dt
+
+        @jax.jit  # Traced once for all stages.
+        def rate(t: Time, y: Vector) -> Vector:
+            return as_real_vector(evaluate(model, t, restore(y), args))[0]
+
+        def fresh() -> Float[Array, "n n"]:
+            _, tangent = linearize(lambda y: rate(t, y), y)
+            identity = jnp.eye(y.size, dtype=y.dtype)
+            jacobian = jax.lax.map(tangent, identity).T
+            return _GAMMA * inverse(combine((1, -_GAMMA * dt), (identity, jacobian)))
+
+        if self.refresh == 1:
+            solver = fresh()
+        else:
+            due = (step.number % self.refresh == 0) | largest_in_batch(
+                jnp.all(step.carried[0] == 0)
+            )
+            solver = jax.lax.cond(due, fresh, lambda: step.carried)
+
+        drift = _change_in_time(rate, t, y)
+        stages: list[Vector] = []
+        for i, (when, points, mixes) in enumerate(zip(_TIMES, _POINTS, _MIXES, strict=True)):
+            slope = rate(t + min(when, 1) * dt, combine((1, *points[:i]), (y, *stages)))
+            side = combine((dt, _DRIFTS[i] * dt**2, *mixes[:i]), (slope, drift, *stages))
+            stages.append(matmul(solver, side))
+        return Stepped(restore(y + combine(_WEIGHTS, stages)), carried=solver)
+
+
+def _change_in_time(rate: Rate, t: Time, y: Vector) -> Vector:
+    """∂R/∂t, which a stiff forced problem needs. Zero keeps the order where there is none."""
+    if not has_tangent(lambda t: rate(t, y), t):
+        return jnp.zeros_like(y)
+    change = jax.jvp(lambda t: rate(t, y), (t,), (jnp.ones_like(t),))[1]
+    return jnp.where(jnp.isfinite(change), change, 0)
