@@ -7,7 +7,7 @@ from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.operations import POINTWISE, is_nonlocal
 from jaxrom.folding.parts import Kind, Sum
 from jaxrom.folding.walks import ancestors
-from jaxrom.tracing.graph import Level, Node
+from jaxrom.tracing.graph import Level, Node, Operation
 
 # Each term costs its own entries and products, so more than this are joined where that is local.
 _MOST_TERMS = 4
@@ -30,12 +30,14 @@ class Cuts:
             which their operands are. Each comes after any that it needs.
         operands: For each term, the nodes from which local operations make it. They are affine in
             the state, or come from a non-local linear operation on earlier terms.
+        inside: The operations between the operands and the terms, which a fold still runs.
     """
 
     def __init__(self, expansion: Expansion, between_terms: bool = True) -> None:
         """Without `between_terms`, non-local operations between two terms are left in the later."""
         self.expansion, self.between_terms = expansion, between_terms
         self.operands: dict[Node, list[Node]] = {}
+        self.inside: set[Operation] = set()
         self._visit(expansion.outputs)
         self.terms = list(self.operands)
 
@@ -71,6 +73,7 @@ class Cuts:
             if node is not term and self._is_operand(node):
                 operands.append(node)
             elif node.operation is not None and node.level >= Level.TIME:
+                self.inside.add(node.operation)
                 unseen = _unique(x for x in node.operation.inputs if x not in seen)
                 seen.update(unseen)
                 pending += unseen

@@ -30,6 +30,15 @@ class Expansion:
 
     def __init__(self, traced: Traced, fold_iterations: bool = True) -> None:
         self.traced, self.fold_iterations = traced, fold_iterations
+        self._skip_guards, self._guards_needed = True, False
+        self._walk()
+        if self._guards_needed:
+            self._skip_guards = False
+            self._walk()
+        self.outputs = [self.sum_of(node) for node in traced.outputs]
+
+    def _walk(self) -> None:
+        traced = self.traced
         self.scalars: list[Node] = []
         self.roots: set[Node] = set()
         self.sums: dict[Node, Sum] = {node: {_PLAIN: Part(node, 1)} for node in traced.state}
@@ -38,7 +47,6 @@ class Expansion:
         for op in ancestors(traced.outputs):
             for node, found in itertools.zip_longest(op.outputs, self._expand(op) or ()):
                 self._record(node, found, label(op))
-        self.outputs = [self.sum_of(node) for node in traced.outputs]
 
     def sum_of(self, node: Node) -> Sum:
         if not node.is_constant:
@@ -88,10 +96,19 @@ class Expansion:
             if fixed and all(map(is_inexact, pair)):
                 return [collect(self._product(op))]
         if op.name == "select_n" and is_inexact(op.outputs[0]):
-            which = before_broadcasts(op.inputs[0])
-            if which.size == 1 and which.level < Level.STATE:
-                return [collect(self._switch(which, op.inputs[1:]))]
+            return self._choice(before_broadcasts(op.inputs[0]), op.inputs[1:])
         return None
+
+    def _choice(self, which: Node, cases: list[Node]) -> list[Sum] | None:
+        """A choice by t or args between polynomials. Any other case may be NaN when not taken."""
+        if which.size != 1 or which.level == Level.STATE:
+            return None
+        if _is_guard(cases):
+            return [self.sum_of(cases[1])] if self._skip_guards else None
+        if any(part.obstacles for case in cases for part in self.sum_of(case).values()):
+            self._guards_needed = True
+            return None
+        return [collect(self._switch(which, cases))]
 
     def _linear(self, op: Operation, numbers: list[int]) -> list[Sum]:
         """A linear operation acts on each part by itself."""
@@ -124,7 +141,7 @@ class Expansion:
             yield Key(times(first.factor, second.factor), Kind(part.node.level)), part
 
     def _switch(self, which: Node, cases: list[Node]) -> Iterator[tuple[Key, Part]]:
-        """A choice by t or args is the sum of its cases, each with a factor of 0 or 1."""
+        """The sum of the cases, each with a factor of 0 or 1."""
 
         def switches(which: Any) -> list[Any]:
             return [which.astype(int) == number for number in range(len(cases))]
@@ -139,6 +156,12 @@ def _varying(total: Sum) -> list[tuple[Key, Part]]:
     """For each factor, the sum of the parts that are not constant."""
     parts = [(key, part) for key, part in total.items() if not part.node.is_constant]
     return list(collect((key._replace(kind=Kind.NONLINEAR), part) for key, part in parts).items())
+
+
+def _is_guard(cases: list[Node]) -> bool:
+    """Whether the choice is that of `trace`, which stops the gradients of a branch not taken."""
+    stop = cases[0].operation
+    return stop is not None and stop.name == "stop_gradient" and stop.inputs == cases[1:]
 
 
 def _zeros(node: Node) -> Node:

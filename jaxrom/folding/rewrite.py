@@ -12,6 +12,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrom.folding.operations import MOST_SCALARS, PRODUCTS, linear_operands
+from jaxrom.folding.solves import with_constant_settings
 from jaxrom.folding.subgraph import compile_graph, from_real, is_inexact, real_size, to_real
 from jaxrom.folding.walks import Rule, ancestors, before_broadcasts, derive, on_inputs, replace
 from jaxrom.tracing.graph import Level, Node, Operation
@@ -81,31 +82,6 @@ def _inner_product(op: Operation) -> list[Node] | None:
     return [derive(total, left, right, source=op.source)]
 
 
-def _branch_guard(op: Operation) -> list[Node] | None:
-    """`trace` stops the gradients of a branch that is not taken. One on t or args is a factor."""
-    which, stopped, *others = op.inputs
-    guard = stopped.operation
-    if guard is None or guard.name != "stop_gradient" or which.level == Level.STATE:
-        return None
-    return others if others == guard.inputs else None
-
-
-def _cold_start(op: Operation) -> list[Node] | None:
-    """A solve's first guess, such as the state, does not change its solution."""
-    lengths = op.params["const_lengths"]
-    solvers = range(lengths.matvec + lengths.vecmat, sum(lengths))
-    loads = [node.struct for node in op.inputs[sum(lengths) :]]
-    if not all(node.is_constant for node in op.inputs[: solvers.start]):
-        return None
-    inputs = [
-        Node.constant(np.zeros(node.shape, node.dtype))
-        if number in solvers and not node.is_constant and node.struct in loads
-        else node
-        for number, node in enumerate(op.inputs)
-    ]
-    return on_inputs(op, inputs).outputs
-
-
 def _custom_derivative(op: Operation) -> list[Node] | None:
     """Look inside a polynomial whose own rule gives its true derivative."""
     varying = list(dict.fromkeys(node for node in op.inputs if not node.is_constant))
@@ -144,8 +120,7 @@ def _same_derivative(inputs: list[Node], first: list[Node], second: list[Node]) 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(["integer_pow", "pow", "square"], _power),
     **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], _custom_derivative),
-    "custom_linear_solve": _cold_start,
+    "custom_linear_solve": with_constant_settings,
     "div": _quotient,
     "dot_general": _inner_product,
-    "select_n": _branch_guard,
 }

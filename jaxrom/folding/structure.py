@@ -7,7 +7,7 @@ from jaxrom.core.types import Args, RightHandSide, State
 from jaxrom.folding.cuts import Cuts
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.extremes import is_extreme
-from jaxrom.folding.operations import is_nonlocal, linear_operands
+from jaxrom.folding.operations import is_nonlocal
 from jaxrom.folding.parts import Kind
 from jaxrom.folding.traced import trace_rhs
 from jaxrom.folding.walks import ancestors, label
@@ -43,7 +43,8 @@ class Structure:
         obstacles = tuple(dict.fromkeys(name for part in parts for name in part.obstacles))
         size = traced.state_size
         far = [op for op in ancestors(traced.outputs) if is_nonlocal(op, size)]
-        whole = [op for op in far if not (linear_operands(op) or is_extreme(op, size))]
+        inside = set(map(label, cuts.inside))
+        whole = [op for op in far if label(op) in inside and not is_extreme(op, size)]
         return cls(
             degree=None if obstacles else max([1, *(part.degree for part in parts)]),
             nonpolynomial=obstacles,

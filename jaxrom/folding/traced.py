@@ -130,7 +130,7 @@ def trace_rhs(
 
     if any(map(is_narrow, jax.tree.leaves(every_args[0]))):
         # If an integer is a size or an index, this fails, and all of them are fixed.
-        with contextlib.suppress(TypeError, ValueError, IndexError):
+        with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
             return attempt(trace_integers=True)
     return attempt(trace_integers=False)
 

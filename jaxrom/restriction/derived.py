@@ -80,7 +80,7 @@ def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:
         for indices in (True, False) if has_indices else (True,):
             try:
                 found.append(_derive(Signature.of(rhs, args, integers, indices), y, rows))
-            except (TypeError, ValueError, IndexError):
+            except (TypeError, ValueError, IndexError, AssertionError):
                 if integers or (indices and has_indices):
                     continue  # A size or an index was traced; the next try fixes it.
                 raise

@@ -7,6 +7,7 @@ import pytest
 
 import jaxrom
 from tests.folding.compositions import (
+    BCOO,
     LINEAR,
     OTHER,
     QUADRATIC,
@@ -14,7 +15,6 @@ from tests.folding.compositions import (
     N,
     X,
     assert_same_behaviour,
-    cg,
     compose,
     dealt,
     random_setting,
@@ -91,8 +91,18 @@ def values(rhs, options, dtype=float):
     return [jax.jit(lambda a, model=model: model(0.37, a, 0.9))(a) for model in (fast, rom)]
 
 
-def test_an_iterative_solve_is_held_to_its_own_tolerance():
-    found, expected = values(lambda t, u, nu: cg(nu * u**2 - u, x0=u, tol=1e-5), TENSOR)
+@pytest.mark.parametrize("name", ["cg", "gmres"])
+def test_an_iterative_solve_is_held_to_its_own_tolerance(name):
+    def rhs(t, u, nu):
+        solver, options = (
+            getattr(jax.scipy.sparse.linalg, name),
+            {"restart": 2} if name == "gmres" else {},
+        )
+        return solver(lambda v: BCOO @ v, 1e-4 * (nu * u**2 - u), x0=1e-4 * u, tol=1e-5, **options)[
+            0
+        ]
+
+    found, expected = values(rhs, TENSOR)
     assert 1e-12 < np.linalg.norm(found - expected) / np.linalg.norm(expected) < 1e-4
 
 
@@ -101,6 +111,15 @@ def test_a_masked_pole_gives_no_nan():
         return jnp.fft.irfft(jnp.where(K > 0, jnp.fft.rfft(u**2) / K**2, 0))
 
     np.testing.assert_allclose(*values(rhs, TENSOR), atol=1e-12, equal_nan=False)
+
+
+def test_a_branch_that_is_not_taken_gives_no_nan():
+    def rhs(t, u, p):
+        return jnp.cumsum(jax.lax.cond(t < 5, jnp.sin, lambda u: jnp.sqrt(-1 - u**2), p["nu"] * u))
+
+    basis, run = random_setting()
+    rom = jaxrom.Galerkin(rhs, basis)
+    assert_same_behaviour(jaxrom.hyperreduce(rom, run, **EVERY_ROW), rom)
 
 
 def test_single_precision():

@@ -4,7 +4,7 @@ import pytest
 
 from benchmarks.models import ZOO
 from jaxrom.folding import structure
-from tests.folding.compositions import ARGS, LINEAR, OTHER, QUADRATIC, X
+from tests.folding.compositions import ARGS, BCOO, LINEAR, OTHER, QUADRATIC, X
 
 
 def of(operation):
@@ -48,4 +48,5 @@ def test_a_field_in_args_is_a_constant_unless_it_differs_between_runs():
 
     assert structure(rhs, X, np.cos(X), np.cos(X)).degree == 1
     assert structure(rhs, X, np.cos(X), np.sin(X)).degree is None
+    assert structure(lambda t, u, matrix: matrix @ u**2, X, BCOO).degree == 2
     assert of(lambda u, t, p: u**2 + jnp.exp(p["nu"] * X)).fields
