@@ -6,6 +6,6 @@ stretches round them. `sampled` then keeps a few entries of each term, or `tenso
 polynomial's coefficients. Either gives a `fold`, which passes a `check`.
 """
 
-from jaxrom.folding.structure import Structure, structure
+from jaxrom.folding.survey import Structure, structure
 
 __all__ = ["Structure", "structure"]

@@ -22,7 +22,7 @@ from jaxrom.folding.matrices import (
 )
 from jaxrom.folding.parts import Factor, Kind, Part, collect, times
 from jaxrom.folding.skeleton import Recipe, Skeleton
-from jaxrom.folding.structure import Structure
+from jaxrom.folding.survey import Structure
 from jaxrom.folding.subgraph import compile_graph, from_real, to_real
 from jaxrom.folding.traced import Traced
 from jaxrom.folding.walks import derive
