@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DOCS_INSTALLED := .venv/docs-installed
 
-.PHONY: demo test lint format benchmarks docs notebooks
+.PHONY: demo test test-newest test-oldest lint format benchmarks docs notebooks
 
 demo: $(INSTALLED)
 	$(BIN)/jaxrom run benchmarks/models/brusselator.py --out results/demo \
@@ -11,6 +11,25 @@ demo: $(INSTALLED)
 
 test: $(INSTALLED)
 	$(BIN)/pytest -q -n 2
+
+# The newest JAX needs Python 3.12 or later. Name one, or let micromamba fetch one.
+NEWER_PYTHON ?= .venv-python/bin/python
+# The tests that touch JAX's tracing and compiling. TESTS=tests runs them all.
+TESTS ?= $(addprefix tests/,runtime integrate projection restriction hyper folding spaces automatic)
+
+test-newest: $(NEWER_PYTHON)
+	$(NEWER_PYTHON) -m venv .venv-newest
+	.venv-newest/bin/pip install --quiet --no-compile --upgrade jax jaxlib hypothesis pytest pytest-xdist \
+		--editable .
+	.venv-newest/bin/pytest -q -n 2 $(TESTS)
+
+.venv-python/bin/python:
+	micromamba create --quiet --yes --prefix $(CURDIR)/.venv-python --channel conda-forge python=3.13
+
+test-oldest:
+	$(PYTHON) -m venv .venv-oldest
+	.venv-oldest/bin/pip install --quiet --constraint requirements-oldest.txt --editable ".[dev]"
+	.venv-oldest/bin/pytest -q -n 2
 
 benchmarks: $(INSTALLED)
 	$(BIN)/pip install --quiet --constraint requirements.txt --editable ".[benchmarks]"

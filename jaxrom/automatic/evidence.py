@@ -18,7 +18,7 @@ from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.runtime.rhs import evaluate
 
-_LARGEST_RANK = 250
+_LARGEST_RANK, _TAIL = 250, 0.005
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -38,6 +38,7 @@ class Evidence:
         rank: int | None,
         weights: Any,
         variable_axis: Any,
+        tol: float = 0.0,
     ) -> "Evidence":
         parts, y0 = split(runs), index_leaves(runs[0].ys, 0)
         jax.eval_shape(lambda: evaluate(rhs, runs[0].ts[0], y0, runs[0].args))
@@ -50,13 +51,23 @@ class Evidence:
             )
         if weights is None:
             weights = balancing_weights(motions, variables)
-        basis = pod(parts.fitted, rank or _LARGEST_RANK, center=True, weights=weights)
-        measure = Measure(basis, variables)
-        targets = [
-            measure.target(case, number >= len(parts.training), motion.moves)
-            for number, (case, motion) in enumerate(zip(cases, motions, strict=True))
-        ]
-        return cls(parts, variables, basis, targets)
+
+        def with_modes(**count: Any) -> "Evidence":
+            basis = pod(parts.fitted, center=True, weights=weights, **count)
+            measure = Measure(basis, variables)
+            targets = [
+                measure.target(case, number >= len(parts.training), motion.moves)
+                for number, (case, motion) in enumerate(zip(cases, motions, strict=True))
+            ]
+            return cls(parts, variables, basis, targets)
+
+        if rank is None and tol > 0:
+            # Modes far below tol are of no use, and take a POD several times as long to resolve.
+            found = with_modes(energy=1 - (_TAIL * tol) ** 2, max_rank=_LARGEST_RANK)
+            fitted = [x.projection_errors[-1] for x in found.targets if not x.held_out]
+            if found.basis.rank == _LARGEST_RANK or max(fitted) < 10 * _TAIL * tol:
+                return found
+        return with_modes(rank=rank or _LARGEST_RANK)
 
     @functools.cached_property
     def floors(self) -> Float[np.ndarray, " k"]:

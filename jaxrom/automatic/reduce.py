@@ -93,7 +93,7 @@ def reduce(
             bar(min((time.perf_counter() - started) / (budget or 60), 0.95), note)
 
         show("POD")
-        evidence = Evidence.of(rhs, as_runs(data), rank, weights, variable_axis)
+        evidence = Evidence.of(rhs, as_runs(data), rank, weights, variable_axis, tol)
         show("timing the full model")
         run, seconds = (
             evidence.split.held_out[0].run,

@@ -18,8 +18,6 @@ from jaxrom.hyper import hyperreduce
 from jaxrom.projection.witness import Witness
 from jaxrom.tuning.rules import estimate_tau
 
-# The search aims this far below tol, as a new parameter may do worse than those judged.
-_MARGIN = 0.8
 # With no budget, no search for a faster model is planned to end later than this.
 _SECONDS_FOR_SPEED = 50.0
 # So many attempts in a row may fail to lower the error by a tenth, and after that time just two.
@@ -38,7 +36,7 @@ class Search:
     show: Callable[[str], None]
 
     def __post_init__(self) -> None:
-        self.bench = Bench(self.evidence.targets, _MARGIN * self.tol)
+        self.bench = Bench(self.evidence.targets, self.tol)
         self.planner = Planner(self.rhs, self.evidence, self.choices, self.tol)
         self.tried: dict[Candidate, Trial] = {}
         self.out_of_time = False
@@ -90,7 +88,12 @@ class Search:
             if self.budget is None and fruitless >= patience:
                 return
             before = self._least_error
-            self._attempt(waiting.pop(0), self.started + (self.budget or math.inf))
+            self._attempt(tried := waiting.pop(0), self.started + (self.budget or math.inf))
+            if tried.evaluator.exact and tried in self.tried and self._least_error > self.tol:
+                # No other evaluator can mend what the whole mesh gets wrong.
+                waiting[:] = [
+                    x for x in waiting if (x.projection, x.rank) != (tried.projection, tried.rank)
+                ]
             fruitless = 0 if self._least_error < 0.9 * before else fruitless + 1
 
     def _find_faster(self, waiting: list[Candidate]) -> None:

@@ -17,6 +17,8 @@ from jaxrom.runtime.timing import timed
 from jaxrom.tuning.objective import with_tau
 
 _FEWEST_STEPS, _MOST_STEPS, _GROWTH = 8, 2**15, 1.3
+# A new parameter may do worse than those judged.
+_MARGIN = 0.8
 _TAU_FACTORS = 2.0 ** np.arange(-5, 3)
 # Steps are searched on about this many runs, and the one that is found is tried on them all.
 _RUNS_SEARCHED = 5
@@ -43,22 +45,28 @@ class Trial(NamedTuple):
 
 @dataclasses.dataclass
 class Bench:
-    """Tries models on the targets, aiming at `goal`. No search for a step goes past `deadline`."""
+    """Tries models on the targets, aiming at `goal`, a little below `tol`.
+
+    No search for a step goes past `deadline`.
+    """
 
     targets: list[Target]
-    goal: float
+    tol: float
     deadline: float = math.inf
 
     def __post_init__(self) -> None:
+        self.goal = _MARGIN * self.tol
         indices = range(len(self.targets))
         self._searched = set(spread(indices, _RUNS_SEARCHED))
         self._span = max(float(np.ptp(np.asarray(x.case.run.ts))) for x in self.targets)
         self._saves = len(self.targets[0].case.run.ts) - 1
 
     def best(self, trials: list[Trial]) -> Trial:
-        """The fastest that meets the goal, or else the most accurate."""
-        good = [trial for trial in trials if trial.error <= self.goal]
-        return min(good, key=lambda x: x.seconds) if good else min(trials, key=lambda x: x.error)
+        """The fastest that meets the goal, or else that is about as accurate as any."""
+        least = min(trial.error for trial in trials)
+        near = min(1.02 * least, self.tol) if least <= self.tol else least
+        good = [trial for trial in trials if trial.error <= max(self.goal, near)]
+        return min(good, key=lambda trial: trial.seconds)
 
     def search(
         self, rom: Any, scheme: AbstractScheme | None, dt: float | None, to_beat: float = math.inf
@@ -70,12 +78,12 @@ class Bench:
         if scheme is not None or rom.least_squares:
             return self._search_step(rom, scheme or BDF2(), dt, to_beat)[0]
         found, unstable = self._search_step(rom, RK4(), dt, to_beat)
-        # A model that is stable and misses the goal would miss it with any scheme.
-        if found.error <= 1 and (unstable < _STIFF_STEPS or found.error > self.goal):
+        # A model that is stable and misses tol would miss it with any scheme.
+        if found.error <= 1 and (unstable < _STIFF_STEPS or found.error > self.tol):
             return found
         # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
         for stiff in (Rosenbrock(refresh=8), Rosenbrock(), BDF2()):
-            to_beat = min(to_beat, found.seconds) if found.error <= self.goal else to_beat
+            to_beat = min(to_beat, found.seconds) if found.error <= self.tol else to_beat
             if to_beat < FAST_ENOUGH or time.perf_counter() > self.deadline:
                 break
             other, unstable = self._search_step(rom, stiff, dt, to_beat)
@@ -129,7 +137,8 @@ class Bench:
                     return trials[-1], unstable
             errors = [trial.error for trial in trials[-3:]]
             settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
-            if settled or trial.seconds > to_beat or time.perf_counter() > self.deadline:
+            slow = len(trials) > 1 and min(trial.seconds, trials[-2].seconds) > to_beat
+            if settled or slow or time.perf_counter() > self.deadline:
                 break
         least = min(trial.error for trial in trials)
         cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)

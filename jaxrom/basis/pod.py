@@ -39,6 +39,7 @@ def pod(
     time_axis: int = 0,
     method: Literal["auto", "exact", "randomized"] = "auto",
     seed: int = 0,
+    max_rank: int | None = None,
 ) -> Basis:
     """The leading singular vectors of the snapshots, as a `Basis`.
 
@@ -63,6 +64,7 @@ def pod(
         method: "exact" is by QR. "auto" takes the faster Gram matrix for large data, where that
             resolves the modes kept. "randomized" is faster when few of many modes are kept.
         seed: For the randomized method.
+        max_rank: With `energy`, the most modes to keep in each block.
     """
     if is_traced((None if is_stream(data) else data, center, weights)):
         raise TypeError("pod runs on the host, outside jit and grad. Build the basis first.")
@@ -78,7 +80,7 @@ def pod(
     layout = Layout.of(first, batch_axes=1).split_by(split_axis, "split_axis")
     if not is_data(data):
         _check_that_states_have_size(first, layout)
-    truncations = read_truncations(rank, energy, energy_rule, layout.block_count)
+    truncations = read_truncations(rank, energy, energy_rule, layout.block_count, max_rank)
     metric, center = read_weights(weights, layout), _read_center(center, layout)
     if center is not None and center is not True:
         center = zero_under(stream.mask if stream else mask_of(data, time_axis), center)

@@ -19,6 +19,7 @@ class Truncation:
     rank: int | None
     energy: float | None
     rule: EnergyRule
+    most: int | None = None  # A cap on the count that `energy` gives.
 
     def count(self, values: Float[np.ndarray, " r"], unseen: float = 0.0) -> int:
         """The modes asked for; more than `len(values)` if those fall short.
@@ -30,13 +31,19 @@ class Truncation:
         terms = values**2 if self.rule == "squares" else values
         # Summing from the small end keeps tails that 1 − cumsum would round away.
         tails = np.append(np.cumsum(terms[::-1])[::-1], 0) + unseen
-        return max(int(np.sum(tails > (1 - self.energy) * tails[0] * (1 + 1e-12))), 1)
+        count = max(int(np.sum(tails > (1 - self.energy) * tails[0] * (1 + 1e-12))), 1)
+        return min(count, self.most or count)
 
 
-def read_truncations(rank: Any, energy: Any, rule: EnergyRule, blocks: int) -> list[Truncation]:
+def read_truncations(
+    rank: Any, energy: Any, rule: EnergyRule, blocks: int, most: Any
+) -> list[Truncation]:
     """One checked truncation for each block."""
     if (rank is None) == (energy is None):
         raise ValueError(f"Give exactly one of rank and energy, not rank={rank}, energy={energy}.")
+    if most is not None and energy is None:
+        raise ValueError("max_rank caps the rank that energy gives. With rank, drop it.")
+    most = None if most is None else positive_integer(most, "max_rank")
     one_of(rule, ("squares", "sum"), "energy_rule")
     name, given = ("rank", rank) if energy is None else ("energy", energy)
     values = np.array(given, dtype=object).tolist()
@@ -48,4 +55,4 @@ def read_truncations(rank: Any, energy: Any, rule: EnergyRule, blocks: int) -> l
     for value in values:
         if not (isinstance(value, numbers.Real) and 0 < float(value) <= 1):
             raise ValueError(f"energy must be a fraction in (0, 1], such as 0.99, not {value!r}.")
-    return [Truncation(None, float(value), rule) for value in values]
+    return [Truncation(None, float(value), rule, most) for value in values]

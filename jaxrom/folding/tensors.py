@@ -22,8 +22,8 @@ from jaxrom.folding.matrices import (
 )
 from jaxrom.folding.parts import Factor, Kind, Part, collect, times
 from jaxrom.folding.skeleton import Recipe, Skeleton
-from jaxrom.folding.survey import Structure
 from jaxrom.folding.subgraph import compile_graph, from_real, to_real
+from jaxrom.folding.survey import Structure
 from jaxrom.folding.traced import Traced
 from jaxrom.folding.walks import derive
 from jaxrom.tracing.graph import Level, Node

@@ -48,7 +48,7 @@ class FoldedFineScales(AbstractProjectingFold):
 
     @classmethod
     def predict_cost(cls, structure: Structure, rank: int) -> float | None:
-        return 2 * _cost(structure, rank)
+        return _cost(structure, math.ceil(1.4 * rank))
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -73,7 +73,7 @@ class FoldedResidual(AbstractResidualFold):
 
     @classmethod
     def predict_cost(cls, structure: Structure, rank: int) -> float | None:
-        return 2 * _cost(structure, rank)
+        return _cost(structure, math.ceil(1.4 * rank))
 
     @classmethod
     def build(cls, request: Request) -> Self:
@@ -106,6 +106,10 @@ def _fine_scales(
     return frames.rates, 0.0 if request.rank else min(_FINE_LAXITY * request.tol, 0.5), request.rank
 
 
-def _cost(structure: Structure, rank: int) -> float:
+def _cost(structure: Structure, rank: int) -> float | None:
     """Each term has about three entries for each mode, and two operands."""
-    return (1 + 9 * structure.terms) * rank**2
+    return (
+        None
+        if structure.degree == 1 and not structure.fields
+        else (1 + 9 * structure.terms) * rank**2
+    )

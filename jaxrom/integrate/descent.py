@@ -32,6 +32,7 @@ class Equations(NamedTuple):
     known: Residual  # The state on the residual's rows, which sets the size of its round-off.
     start: Vector  # The state before the step.
     guess: Vector
+    nearly_inverted: bool = False  # Whether `precondition` is known to be near the true inverse.
 
 
 class Settings(NamedTuple):

@@ -9,7 +9,15 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxrom.core.products import inner
 from jaxrom.core.tangents import Vector, dense_jacobian, has_tangent
 from jaxrom.core.types import Flag
-from jaxrom.integrate.descent import Attended, Equations, LocalModel, Settings, Tolerance, only
+from jaxrom.integrate.descent import (
+    Attended,
+    Equations,
+    LocalModel,
+    Settings,
+    Tolerance,
+    only,
+    run_if,
+)
 from jaxrom.integrate.krylov import conjugate_gradients
 from jaxrom.integrate.passes import solve_in_passes
 from jaxrom.integrate.scheme import Convergence
@@ -44,17 +52,25 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
         (gradient,) = transpose(weighted)
         downhill = -only(attended, gradient)
 
-        def propose(_: Tolerance) -> tuple[Vector, Flag]:
-            if settings.dense:
-                columns = dense_jacobian(tangent, x).T
-                step = cho_solve(cho_factor(inner(columns, jax.vmap(metric)(columns))), downhill)
-                return step, jnp.isfinite(step).all()
+        def by_conjugate_gradients() -> tuple[Vector, Flag]:
             return conjugate_gradients(
                 lambda v: transpose(metric(tangent(v)))[0],
                 downhill,
                 FORCING,
                 lambda v: equations.precondition(x, v),
             )
+
+        def propose(limit: Tolerance) -> tuple[Vector, Flag]:
+            if settings.dense:
+                columns = dense_jacobian(tangent, x).T
+                step = cho_solve(cho_factor(inner(columns, jax.vmap(metric)(columns))), downhill)
+                return step, jnp.isfinite(step).all()
+            if not equations.nearly_inverted:
+                return by_conjugate_gradients()
+            # A step that is well within the tolerance need not be found exactly.
+            rough = equations.precondition(x, downhill)
+            needed = ~(jnp.linalg.norm(rough) < limit.wanted / 3)
+            return run_if(needed, by_conjugate_gradients, (rough, jnp.array(True)))
 
         noise = 4 * jnp.finfo(x.dtype).eps * state_size
         return LocalModel(jnp.sqrt(jnp.abs(inner(r, weighted))), noise, gradient, propose)

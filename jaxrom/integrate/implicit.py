@@ -12,10 +12,10 @@ from jaxtyping import Array, Float, PyTree
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.trees import as_real_vector, combine, stop_gradient, subtract
 from jaxrom.core.types import Args
-from jaxrom.integrate import gauss_newton, newton
+from jaxrom.integrate import gauss_newton, lagged, newton
 from jaxrom.integrate.descent import Equations, Settings
 from jaxrom.integrate.model import KEPT, AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme, Convergence, Step
+from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
 from jaxrom.integrate.sensitivity import with_implicit_derivative
 from jaxrom.runtime.stale import watched
 
@@ -39,7 +39,8 @@ class AbstractImplicitScheme(AbstractScheme):
 
     Attributes:
         solver: "dense" forms the Jacobian; "krylov" only applies it (GMRES, or CG for LSPG);
-            "auto" takes the one that is faster for the number of unknowns.
+            "auto" takes the one that is faster for the number of unknowns, and gives LSPG's CG
+            a dense preconditioner that is formed once in many steps.
         rtol: The tolerance, relative to how far the step moves each variable. The default is
             1e-8, or 1e-4 in single precision.
         max_iterations: The limit on trial points in one step.
@@ -67,20 +68,35 @@ class AbstractImplicitScheme(AbstractScheme):
         if self.solver == "dense" and self.preconditioner is not None:
             raise ValueError('A preconditioner is for solver="krylov"; the dense solver is exact.')
 
-    def step(self, model: AbstractModel, step: Step, args: Args) -> tuple[PyTree, Convergence]:
+    def start(self, model: AbstractModel, step: Step, args: Args) -> Float[Array, "n n"] | None:
+        """Room for the lagged preconditioner of a least-squares model, if it is to have one."""
+        start, _ = as_real_vector(step.history[0])
+        left_to_us = self.solver == "auto" and self.preconditioner is None
+        if model.least_squares and left_to_us and not self._settings(start, model).dense:
+            return lagged.nothing_yet(start)
+        return None
+
+    def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped:
         method = gauss_newton if model.least_squares else newton
         # The iteration is never differentiated, so it runs on copies that carry no tangents.
-        frozen_scheme, *frozen = stop_gradient((self, model, step, args))
-        equations = frozen_scheme._equations(*frozen)
+        frozen_scheme, frozen_model, frozen_step, frozen_args = stop_gradient(
+            (self, model, step, args)
+        )
+        equations = frozen_scheme._equations(frozen_model, frozen_step, frozen_args)
+        inverse = None
+        if step.carried is not None:
+            inverse = lagged.kept_fresh(frozen_step.carried, equations, step.number)
+            equations = lagged.preconditioned(equations, inverse)
         settings = self._settings(equations.start, model)
         root, convergence = stop_gradient(method.solve(equations, settings))
         root = jnp.where(convergence.converged, root, jnp.nan)
         if step.differentiable:
             live = self._equations(model, step, args)
+            live = live if inverse is None else lagged.preconditioned(live, inverse)
             root = with_implicit_derivative(
                 method.condition(live), checkpoint_name(root, KEPT), live.precondition, settings
             )
-        return as_real_vector(step.history[0])[1](root), convergence
+        return Stepped(as_real_vector(step.history[0])[1](root), convergence, inverse)
 
     def residual(
         self, model: AbstractModel, step: Step, args: Args

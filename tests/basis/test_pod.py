@@ -227,3 +227,9 @@ def test_pytree_split_by_leaf_with_batch_axes(rng):
     batch = jax.tree.map(lambda leaf: leaf.reshape(2, 3, *leaf.shape[1:]), x)
     assert (basis.ranks, basis.encode(batch).shape) == ((4, 6), (2, 3, 10))
     jax.tree.map(lambda a, b: assert_allclose(a, b, atol=1e-13), rebuilt(basis, batch), batch)
+
+
+def test_max_rank_caps_what_energy_keeps():
+    assert [jaxrom.pod(np.eye(4), energy=0.75, max_rank=most).rank for most in (2, 4)] == [2, 3]
+    with pytest.raises(ValueError, match="max_rank caps"):
+        jaxrom.pod(np.eye(4), rank=2, max_rank=2)

@@ -69,3 +69,18 @@ def test_steady_state_converges_at_once_with_finite_gradients(model, solver):
 def test_explicit_scheme_is_refused():
     with pytest.raises(ValueError, match="would be Galerkin"):
         run(LSPG(burgers, pod(burgers_run(), rank=2)), 0.1, jaxrom.SSPRK3())
+
+
+def test_lagged_preconditioner_changes_no_answer_and_saves_iterations():
+    """At so long a step the normal matrix is far from the identity."""
+    basis = jaxrom.pod(burgers_run(), rank=10)
+
+    def run(solver, viscosity=2.0):
+        rom, scheme = jaxrom.LSPG(burgers, basis), jaxrom.ImplicitEuler(solver, rtol=1e-10)
+        return jaxrom.solve(rom, basis.encode(Y0), [0, 1], dt=0.05, scheme=scheme, args=viscosity)
+
+    lagged, plain = run("auto"), run("krylov")
+    np.testing.assert_allclose(lagged.ys, plain.ys, atol=1e-8)
+    assert lagged.stats["iterations"] < plain.stats["iterations"]
+    slopes = [jax.grad(lambda nu, s=s: run(s, nu).ys.sum())(2.0) for s in ("auto", "dense")]
+    np.testing.assert_allclose(*slopes, rtol=1e-6)
