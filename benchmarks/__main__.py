@@ -7,7 +7,7 @@ from benchmarks.timing import parse_arguments, print_targets
 
 # The last needs the paper preset's full runs, which take a quarter of an hour the first time.
 NAMES = (
-    *("sod_speed", "gradient_cost", "restriction", "pymor_burgers", "cylinder_speed"),
+    *("sod_speed", "gradient_cost", "restriction", "small_step", "pymor_burgers", "cylinder_speed"),
     *("folding", "user_models", "scaling", "cylinder_headline"),
 )
 

@@ -6,6 +6,9 @@ that same error.
 
 import time
 
+import equinox as eqx
+import numpy as np
+
 import jaxrom
 from benchmarks.studies import cylinder_setup as case
 from benchmarks.timing import Target, parse_arguments, print_targets, race
@@ -25,10 +28,13 @@ def measure() -> list[Target]:
     offline = time.perf_counter() - started
 
     a0 = basis.encode(full.ys[0])
-    whole, reduced = race(
+    ts, options = np.asarray(full.ts), {"dt": DT, "scheme": SCHEME}
+    in_jit = eqx.filter_jit(lambda rom, a0, args: jaxrom.solve(rom, a0, ts, args=args, **options))
+    whole, reduced, jitted = race(
         {
             "full": lambda: problem.solve(y0=full.ys[0], ts=[0, 200 * SHARE]).ys,
-            "APG": lambda: jaxrom.solve(fast, a0, full.ts, dt=DT, scheme=SCHEME, args=full.args),
+            "APG": lambda: jaxrom.solve(fast, a0, ts, args=full.args, **options),
+            "APG in jit": lambda: in_jit(fast, a0, full.args),
         }
     ).values()
     error = float(jaxrom.analysis.fluctuation_error(basis, reduced.value, full))
@@ -40,6 +46,10 @@ def measure() -> list[Target]:
     note = f"{jaxrom.analysis.fluctuation_error(basis, *later):.2g} on the held-out half"
     return [
         Target.speedup("Hyper-reduced cylinder over its full model", seconds, reduced, 5000),
+        Target(
+            "In a user's jit over bare", jitted.seconds / reduced.seconds, 1.3, "", at_most=True
+        ),
+        Target("Its compile time, s", reduced.compile_seconds, 3, "", at_most=True),
         Target("Its fluctuation error", error, 1e-2, note, at_most=True),
     ]
 

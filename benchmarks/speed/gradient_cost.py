@@ -40,7 +40,7 @@ def measure() -> list[Target]:
     times = f"{backward.seconds:.3g} s, compile {backward.compile_seconds:.1f} s"
     sizes = f"{many / 1e6:.1f} MB against {few / 1e6:.1f}"
     return [
-        Target("Gradient over forward run", backward.seconds / forward.seconds, 5, times, True),
+        Target("Gradient over forward run", backward.seconds / forward.seconds, 4, times, True),
         Target("Its memory, ten times the steps", many / few, 10, sizes, at_most=True),
     ]
 

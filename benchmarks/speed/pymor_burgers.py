@@ -74,8 +74,8 @@ def measure() -> list[Target]:
     print(f"{fast!r}\nRelative error: {errors[0]:.2e} for pyMOR and {errors[1]:.2e} for jaxrom.")
     each = batch.seconds / BATCH
     return [
-        Target.speedup("Hyper-reduced Burgers over pyMOR", theirs.seconds, one, 25),
-        Target(f"The same, each of {BATCH}", theirs.seconds / each, 60, f"{each:.3g} s"),
+        Target.speedup("Hyper-reduced Burgers over pyMOR", theirs.seconds, one, 42),
+        Target(f"The same, each of {BATCH}", theirs.seconds / each, 80, f"{each:.3g} s"),
     ]
 
 

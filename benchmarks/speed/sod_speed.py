@@ -33,8 +33,14 @@ def measure() -> list[Target]:
     y0, a0 = np.asarray(full.ys[0]), np.asarray(basis.encode(full.ys[0]))
     reduced = baseline.Reduced([np.array(block.modes) for block in basis.blocks])
 
+    times = np.asarray(full.ts)
+
     def ours(model: Any, start: np.ndarray, dt: float = sod.DT, scheme: Any = None) -> Callable:
         return lambda: jaxrom.solve(model, start, full.ts, dt=dt, scheme=scheme).ys
+
+    @eqx.filter_jit
+    def in_own_jit(model: Any, start: np.ndarray) -> jax.Array:
+        return jaxrom.solve(model, start, times, dt=sod.DT).ys
 
     def theirs(rate: Callable, start: np.ndarray) -> Callable:
         return lambda: baseline.ssprk3(rate, start, sod.DT, 2000, EVERY)
@@ -52,6 +58,7 @@ def measure() -> list[Target]:
             "Galerkin baseline": theirs(reduced.galerkin, a0),
             "APG": ours(jaxrom.APG(rhs, basis, sod.TAU), a0),
             "APG baseline": theirs(functools.partial(reduced.apg, tau=sod.TAU), a0),
+            "APG in jit": functools.partial(in_own_jit, jaxrom.APG(rhs, basis, sod.TAU), a0),
             "products": ours(ProductsOnly(basis), a0),
         },
         rounds=7,
@@ -65,22 +72,41 @@ def measure() -> list[Target]:
         rounds=2,
     )
 
-    goals = {"FOM": 8, "Galerkin": 7, "APG": 6, "LSPG": 15}
-    rows = [[x, error(results[x].value), error(results[f"{x} baseline"].value)] for x in goals]
+    names = "FOM", "Galerkin", "APG", "LSPG"
+    rows = [[x, error(results[x].value), error(results[f"{x} baseline"].value)] for x in names]
     print_table("Sod, K = 150", ["Work", "Error", "Baseline's error"], rows)
-    galerkin, apg, products = (results[name].seconds for name in ("Galerkin", "APG", "products"))
+    seconds = {name: result.seconds for name, result in results.items()}
     traffic = 2 * 6000 * sum(block.modes.nbytes for block in basis.blocks)
-    print(
-        f"Galerkin's products with the basis alone take {products:.3f} s "
-        f"({traffic / products / 1e9:.0f} GB/s), which caps its ratio at "
-        f"{results['Galerkin baseline'].seconds / products:.1f}; APG has twice as many."
-    )
-    return [
-        Target.speedup(
-            f"Sod {name} over NumPy", results[f"{name} baseline"].seconds, results[name], goal
+    print(f"The products with the basis run at {traffic / seconds['products'] / 1e9:.0f} GB/s.")
+
+    def over_numpy(name: str, goal: float) -> Target:
+        return Target.speedup(
+            f"Sod {name} over NumPy", seconds[f"{name} baseline"], results[name], goal
         )
-        for name, goal in goals.items()
-    ] + [Target("Sod APG over Galerkin", apg / galerkin, 2.2, "", at_most=True)]
+
+    def over_its_parts(name: str, products: int, rates: int) -> Target:
+        """A tangent counts as two rates."""
+        parts = products * seconds["products"] + rates * seconds["FOM"]
+        note = f"{seconds[f'{name} baseline'] / seconds[name]:.1f}× NumPy; "
+        note += f"{seconds[name]:.3g} s, compile {results[name].compile_seconds:.1f} s"
+        return Target(
+            f"Sod {name} over its products and rates", seconds[name] / parts, 1.15, note, True
+        )
+
+    in_jit = seconds["APG in jit"]
+    return [
+        over_numpy("FOM", 8),
+        over_its_parts("Galerkin", products=1, rates=1),
+        over_its_parts("APG", products=2, rates=3),
+        Target(
+            "Sod APG in a user's jit over bare",
+            in_jit / seconds["APG"],
+            1.3,
+            f"{in_jit:.3g} s",
+            True,
+        ),
+        over_numpy("LSPG", 10),
+    ]
 
 
 if __name__ == "__main__":

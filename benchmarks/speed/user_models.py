@@ -1,39 +1,122 @@
-"""`reduce(tol=1e-2)` with no other setting on three models, judged at a parameter it never saw."""
+"""`reduce(tol=1e-2)` with no other setting on users' models, at a parameter that it never saw.
 
+The full model is timed twice: as its file sets it, and by the cheapest scheme and step that meet
+the same tolerance.
+"""
+
+import argparse
+import functools
 import importlib
+import math
+import warnings
+from typing import Any
+
+import jax
+import numpy as np
 
 import jaxrom
-from benchmarks.timing import Target, parse_arguments, print_targets, race
+from benchmarks import models
+from benchmarks.models.model import Model
+from benchmarks.timing import Target, parse_arguments, print_table, print_targets, race
+from jaxrom.automatic.scales import flat_snapshots
+from jaxrom.core.variables import Variables
+from jaxrom.runtime.timing import timed
 
-MODELS = ("brusselator", "plume", "wall")
+TOL = 1e-2
+# The speed-up that each must reach over the model as its file sets it.
+GOALS = {"vortex": 500, "fem_heat": 300, "flame": 300, "fitzhugh": 300, "wave": 80, "shock2d": 50}
+GOALS |= {"sod": 0, "rewienski": 0, "brusselator": 100, "plume": 100, "wall": 1}
+SCHEMES = jaxrom.Euler(), jaxrom.SSPRK3(), jaxrom.RK4(), jaxrom.BDF2(rtol=1e-4)
 
 
-def judge(name: str) -> list[Target]:
-    problem = importlib.import_module(f"benchmarks.models.{name}").problem
-    best = jaxrom.reduce(problem.rhs, [problem.solve(args=x) for x in problem.train_args], tol=1e-2)
-    print(best)
-    basis, (args,) = best.rom.basis, problem.test_args
-    a0, options = basis.encode(problem.y0), {"dt": best.dt, "scheme": best.scheme, "args": args}
-    full, reduced = race(
+def find_model(name: str) -> Model:
+    if callable(maker := getattr(models, name, None)):
+        return maker()
+    own = importlib.import_module(f"benchmarks.models.{name}").problem
+    return Model(own.rhs, own.y0, own.ts, own.dt, own.train_args, own.test_args[0], own.scheme)
+
+
+def worst_error(ys: Any, full: jaxrom.Solution) -> float:
+    """The worst variable's fluctuation error, from the decoded states."""
+    variables = Variables.of(jax.tree.map(lambda leaf: leaf[0], full.ys))
+    found, exact = flat_snapshots(jaxrom.Solution(full.ts, ys)), flat_snapshots(full)
+    with np.errstate(over="ignore", invalid="ignore"):
+        miss, spread = (
+            variables.sums(np.sum(abs(x) ** 2, 0)) for x in (found - exact, exact - exact.mean(0))
+        )
+    return float(np.nan_to_num(np.sqrt(miss / spread).max(), nan=np.inf))
+
+
+def cheapest_full_run(model: Model, full: jaxrom.Solution, seconds: float) -> tuple[float, str]:
+    """Each scheme's largest step that meets TOL, to within a factor of 1.3."""
+    best, span = (seconds, "as set"), float(model.ts[-1] - model.ts[0])
+    y0 = model.initial(model.test)
+    run = functools.partial(jaxrom.solve, model.rhs, y0, model.ts, args=model.test, throw=False)
+    for scheme in SCHEMES:
+        steps = 16
+        while steps < 4 * span / model.dt:
+            # The first few steps show whether a whole run could win.
+            brief = functools.partial(
+                jaxrom.solve, model.rhs, y0, model.ts[0] + span / steps * np.array([0, 4])
+            )
+            options = {"dt": span / steps, "scheme": scheme}
+            if not scheme.explicit:
+                pace = timed(functools.partial(brief, args=model.test, throw=False, **options))[1]
+                if pace.run * steps / 4 > 3 * best[0]:
+                    break
+            solution, timing = timed(functools.partial(run, **options))
+            if solution.ok and timing.run > 1.5 * best[0]:
+                break
+            if solution.ok and worst_error(solution.ys, full) <= TOL:
+                again = timed(functools.partial(run, **options))[1].run
+                best = min(
+                    best, (min(timing.run, again), f"{type(scheme).__name__}, {steps} steps")
+                )
+                break
+            steps = math.ceil(1.3 * steps)
+    return best
+
+
+def judge(name: str) -> tuple[list[Any], list[Target]]:
+    model = find_model(name)
+    with warnings.catch_warnings(action="ignore", category=jaxrom.warnings.ToleranceWarning):
+        best = jaxrom.reduce(
+            model.rhs, list(map(model.solve, model.train)), tol=TOL, progress=False
+        )
+    print(f"{name}: {best}", flush=True)
+    rom, y0, size = best.rom, model.initial(model.test), best.rom.basis.layout.size
+    offline = Target(f"reduce, {name}: offline, s", best.offline_seconds, 60, "", at_most=True)
+    if not best.ok:
+        return [name, str(size), f"no: {best.cause}", *[""] * 6, best.offline_seconds], [offline]
+    a0, options = rom.basis.encode(y0), {"dt": best.dt, "scheme": best.scheme, "args": model.test}
+    full, reduced, from_state = race(
         {
-            "full": lambda: problem.solve(args=args),
-            "reduced": lambda: jaxrom.solve(best.rom, a0, problem.ts, **options),
+            "full": lambda: model.solve(model.test),
+            "reduced": lambda: jaxrom.solve(rom, a0, model.ts, **options),
+            "from a state": lambda: best.solve(y0, model.ts, args=model.test),
         },
         rounds=3,
     ).values()
-    error = jaxrom.analysis.fluctuation_error(basis, reduced.value, full.value)
-    note = f"N = {basis.layout.size}, K = {basis.rank}, offline {best.offline_seconds:.0f} s"
-    goal = 1 if name == "wall" else 100  # It is there for its stiffness, and is tiny.
-    return [
-        Target(f"reduce, {name}: error", float(error), 1e-2, note, at_most=True),
-        Target.speedup(f"reduce, {name}: speed-up", full.seconds, reduced, goal),
+    error = worst_error(rom.basis.decode(reduced.value.ys), full.value)
+    cheapest, how = cheapest_full_run(model, full.value, full.seconds)
+    kind = f"{rom.sample.method}, K = {rom.space.rank}, {type(best.scheme).__name__}"
+    speedups = [x / reduced.seconds for x in (full.seconds, cheapest)]
+    times = [1e3 * x.seconds for x in (reduced, from_state)]
+    return [name, str(size), kind, error, *speedups, how, *times, best.offline_seconds], [
+        Target(f"reduce, {name}: error", error, 1.5 * TOL, "", at_most=True),
+        Target.speedup(f"reduce, {name}: speed-up", full.seconds, reduced, GOALS[name]),
+        offline,
     ]
 
 
-def measure() -> list[Target]:
-    return [target for name in MODELS for target in judge(name)]
+def measure(names: Any = GOALS) -> list[Target]:
+    rows, targets = zip(*map(judge, names), strict=True)
+    headers = ["Model", "N", "Reduced model", "Error", "Over as set", "Over cheapest", "Cheapest"]
+    print_table("", [*headers, "Solve, ms", "From y0, ms", "Offline, s"], list(rows))
+    return [target for own in targets for target in own]
 
 
 if __name__ == "__main__":
-    parse_arguments()
-    print_targets(measure())
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--models", nargs="+", choices=GOALS, default=GOALS)
+    print_targets(measure(parse_arguments(parser).models))

@@ -104,7 +104,7 @@ class Search:
                 return
             chosen = self._chosen()
             best = self.tried[chosen]
-            is_rival = candidate.rank <= chosen.rank and candidate.cost < 2 * chosen.cost
+            is_rival = candidate.rank == chosen.rank and candidate.cost < 2 * chosen.cost
             if (
                 is_rival
                 and candidate.evaluator is not chosen.evaluator

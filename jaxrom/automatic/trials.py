@@ -137,7 +137,8 @@ class Bench:
                     return trials[-1], unstable
             errors = [trial.error for trial in trials[-3:]]
             settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
-            slow = len(trials) > 1 and min(trial.seconds, trials[-2].seconds) > to_beat
+            # One timing can be far off, and that of a run that blew up says nothing.
+            slow = all(x.error <= 1 and x.seconds > 1.5 * to_beat for x in trials[-2:])
             if settled or slow or time.perf_counter() > self.deadline:
                 break
         least = min(trial.error for trial in trials)

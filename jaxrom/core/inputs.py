@@ -14,6 +14,8 @@ from jaxrom.core.foreign import from_other_library
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import PrecisionWarning, warn
 
+_WIDE_FLOATS = tuple(map(np.dtype, ("float64", "float32", "complex128", "complex64")))
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -30,6 +32,14 @@ def warn_if_narrowed(dtype: np.dtype, name: str) -> None:
 
 def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
     """A floating-point array that is not weakly typed: weak and strong types compile apart."""
+    if (
+        isinstance(value, jax.Array)
+        and value.dtype in _WIDE_FLOATS
+        and not jax.typeof(value).weak_type
+    ):
+        return value
+    if type(value) is float:  # This takes a third of the time that `jnp.asarray` does.
+        return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(float)))
     value = from_other_library(value)
     if np.ma.isMaskedArray(value):
         raise ValueError(f"{name} has masked or NaN entries. Give them values, as .filled(0) does.")

@@ -12,7 +12,7 @@ import numpy as np
 from jax.experimental import multihost_utils
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom.core.arrays import arrays_of, gather
+from jaxrom.core.arrays import gather
 from jaxrom.core.types import Args, Count, State
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.runtime.compile import tuned_jit
@@ -84,7 +84,7 @@ def in_stretches(
     The length of a stretch is kept with the program, so that a short solve takes just one.
     """
     program, arrays = advance.prepare(run.ys, run.position, np.int32(0), fixed)
-    own = len(arrays_of(run))
+    own = len(jax.tree.leaves(run))
     while True:
         steps, started = program.notes.get("steps", 1), time.perf_counter()
         arrays[own] = np.int32(steps)
@@ -97,7 +97,7 @@ def in_stretches(
         show(fraction)
         if fraction >= 1:
             return run, report
-        arrays[:own] = arrays_of(run)
+        arrays[:own] = jax.tree.leaves(run)
 
 
 def _slowest(seconds: float) -> float:

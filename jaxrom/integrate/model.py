@@ -8,7 +8,7 @@ import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
-from jaxrom.core.trees import count_entries
+from jaxrom.core.trees import construct, count_entries
 from jaxrom.core.types import Args, RightHandSide, State, Time
 from jaxrom.core.variables import typical_sizes
 from jaxrom.runtime.rhs import evaluate
@@ -124,4 +124,4 @@ def as_model(rhs: Any, y: State = None) -> AbstractModel:
         return rhs
     if not callable(rhs):
         raise TypeError(f"rhs must be a function rhs(t, y, args) or a model, not {rhs!r:.60}.")
-    return FullModel(rhs, count_entries(y))
+    return construct(FullModel, rhs=rhs, size=count_entries(y))

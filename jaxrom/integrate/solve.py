@@ -133,7 +133,8 @@ def prepare(
         stepping = as_scheme(scheme)
         fixed_length = differentiable or jax.default_backend() != "cpu"
         grid = plan(ts, dt, stepping.points, fixed_length)
-        return FixedSteps(grid, stepping, output, differentiable)
+        fields = {"scheme": stepping, "output": output, "differentiable": differentiable}
+        return construct(FixedSteps, grid=grid, **fields)  # Equinox's checks take 50 µs.
     if not isinstance(scheme, diffrax.AbstractSolver):
         raise ValueError(
             f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "

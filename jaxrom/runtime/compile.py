@@ -1,7 +1,7 @@
 """`tuned_jit`: a `jit` for pytrees of any leaves, which never runs a stale program."""
 
-import collections
 import functools
+import time
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
@@ -17,12 +17,13 @@ Result = TypeVar("Result")
 
 _PROGRAMS_KEPT = 256  # Of each function.
 
+with jax.core.eval_context():
+    _BARE = get_opaque_trace_state()
+
 
 def under_transformation() -> bool:
     """Whether the caller is inside `jit`, `vmap`, `grad` or the like."""
-    here = get_opaque_trace_state()
-    with jax.core.eval_context():
-        return here != get_opaque_trace_state()
+    return get_opaque_trace_state() != _BARE
 
 
 class Compiled:
@@ -36,6 +37,7 @@ class Compiled:
     def __init__(self, function: Callable[..., Any], outline: Outline, **options: Any) -> None:
         self.calls: Calls = {}
         self.notes: dict[str, Any] = {}
+        self.last_used = time.monotonic()
         self._results: Outline | None = None
 
         def flat(*arrays: Any) -> list[Any]:
@@ -76,7 +78,7 @@ class tuned_jit(Generic[Result]):
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._workload, self._donate_first = function, workload, donate_first
-        self._programs: collections.OrderedDict[Any, Compiled] = collections.OrderedDict()
+        self._programs: dict[Any, Compiled] = {}
 
     def __call__(self, *arguments: Any) -> Result:
         program, arrays = self.prepare(*arguments)
@@ -87,12 +89,13 @@ class tuned_jit(Generic[Result]):
         outline, arrays = Outline.of(arguments)
         nested = under_transformation()
         key = outline, nested, jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        program = self._programs.pop(key, None)
+        program = self._programs.get(key)
         if program is None or have_changed(program.calls):
             program = Compiled(self._function, outline, **({} if nested else self._own(arguments)))
-        self._programs[key] = program
-        if len(self._programs) > _PROGRAMS_KEPT:
-            self._programs.popitem(last=False)
+            self._programs[key] = program
+            if len(self._programs) > _PROGRAMS_KEPT:
+                del self._programs[min(self._programs, key=lambda x: self._programs[x].last_used)]
+        program.last_used = time.monotonic()
         return program, arrays
 
     def _own(self, arguments: tuple[Any, ...]) -> dict[str, Any]:

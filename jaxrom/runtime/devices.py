@@ -32,8 +32,11 @@ def with_automatic_axes(tree: PyTree) -> PyTree:
     `jax.make_mesh` gives explicit axes, along which a plain `roll` or product is an error.
     """
 
+    def has_explicit_axes(leaf: Any) -> bool:
+        return isinstance(leaf, jax.Array) and bool(jax.typeof(leaf).sharding.mesh.explicit_axes)
+
     def relabel(array: Any) -> Any:
-        if not isinstance(array, jax.Array) or not jax.typeof(array).sharding.mesh.explicit_axes:
+        if not has_explicit_axes(array):
             return array
         if isinstance(array, jax.core.Tracer) or not jax.sharding.get_abstract_mesh().empty:
             return array  # Under `jax.set_mesh`, the user's code is written for explicit axes.
@@ -41,7 +44,8 @@ def with_automatic_axes(tree: PyTree) -> PyTree:
         mesh = sharding.mesh.update(axis_types=(AxisType.Auto,) * len(sharding.mesh.axis_names))
         return jax.device_put(array, NamedSharding(mesh, sharding.spec))
 
-    return map_arrays(relabel, tree)
+    # Building the tree anew would be a good part of a small solve's time.
+    return map_arrays(relabel, tree) if any(map(has_explicit_axes, jax.tree.leaves(tree))) else tree
 
 
 def map_members(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, batch: PyTree) -> Any:

@@ -11,7 +11,6 @@ from collections.abc import Callable
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.experimental.xla_metadata import set_xla_metadata
 from jax.extend.core import Jaxpr, JaxprEqn, Primitive
@@ -77,8 +76,11 @@ def _is_small_and_plain(equation: JaxprEqn) -> bool:
         (summed, _), (batch, _) = equation.params["dimension_numbers"]
         length = math.prod(inputs[0].shape[axis] for axis in summed)
         vector, matrix = sorted(x.size for x in inputs)
-        is_real = not jnp.issubdtype(outputs[0].dtype, jnp.complexfloating)
-        return is_real and not batch and vector == length and matrix <= _LARGEST_MATRIX
+        types = {x.dtype.name for x in inputs + outputs}
+        # XLA makes a sum of a product of two vectors.
+        largest = _LARGEST_SUM if matrix == length else _LARGEST_MATRIX
+        has_vector = not batch and vector == length
+        return types in ({"float32"}, {"float64"}) and has_vector and matrix <= largest
     if name in _SUMS:
         return inputs[0].size <= _LARGEST_SUM
     return name in _PLAIN and all(x.size <= _LARGEST_ARRAY for x in outputs)

@@ -10,12 +10,6 @@ from jaxtyping import PyTree
 _ARRAYS = (jax.Array, np.ndarray, np.generic, jax.ShapeDtypeStruct)
 
 
-class _Slot(NamedTuple):
-    shape: tuple[int, ...]
-    dtype: Any
-    weak_type: bool
-
-
 class _Fixed:
     """A leaf that is no array. One that cannot be hashed, such as a dataclass, is only itself."""
 
@@ -41,7 +35,8 @@ class Outline(NamedTuple):
     """A pytree without the values of its arrays. It can be the key of a dictionary."""
 
     structure: Any
-    leaves: tuple[_Slot | _Fixed, ...]
+    # For an array its shape, type and weakness, in a plain tuple, which is quick to compare.
+    leaves: tuple[Any, ...]
 
     @classmethod
     def of(cls, tree: PyTree) -> tuple["Outline", list[Any]]:
@@ -51,7 +46,7 @@ class Outline(NamedTuple):
         for leaf in leaves:
             if isinstance(leaf, _ARRAYS):
                 arrays.append(leaf)
-                outlined.append(_Slot(leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+                outlined.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
             else:
                 outlined.append(_Fixed(leaf))  # type: ignore[arg-type]
         return cls(structure, tuple(outlined)), arrays
@@ -59,10 +54,10 @@ class Outline(NamedTuple):
     def fill(self, arrays: Sequence[Any]) -> PyTree:
         remaining = iter(arrays)
         return self.structure.unflatten(
-            [next(remaining) if type(leaf) is _Slot else leaf.value for leaf in self.leaves]  # type: ignore[union-attr]
+            [next(remaining) if type(leaf) is tuple else leaf.value for leaf in self.leaves]
         )
 
     @property
     def shapes(self) -> list[jax.ShapeDtypeStruct]:
-        slots = [leaf for leaf in self.leaves if isinstance(leaf, _Slot)]
-        return [jax.ShapeDtypeStruct(x.shape, x.dtype, weak_type=x.weak_type) for x in slots]
+        slots = [leaf for leaf in self.leaves if type(leaf) is tuple]
+        return [jax.ShapeDtypeStruct(shape, dtype, weak_type=weak) for shape, dtype, weak in slots]
