@@ -5,6 +5,7 @@ import itertools
 from typing import Any
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 import optax
@@ -107,7 +108,7 @@ def tune(
     def value_and_gradient(parameters: PyTree) -> tuple[Array, PyTree]:
         nonlocal gradients
         gradients += 1
-        return _value_and_gradient(parameters, value)
+        return jax.block_until_ready(_value_and_gradient(parameters, value))
 
     with progress_bar("tuning τ", progress) as show:
         history.add(rom.tau if not callable(rom.tau) else encoding(parameters), rom.tau)
@@ -149,8 +150,13 @@ class _Value(eqx.Module):
         return _loss(self.objective, self.encoding(parameters))
 
 
-@functools.partial(tuned_jit, workload=lambda objective, _: objective.workload)
 def _loss(objective: Objective, tau: Any) -> Float[Array, ""]:
+    # This way of waiting hears Ctrl-C, and `float` does not.
+    return jax.block_until_ready(_compiled_loss(objective, tau))
+
+
+@functools.partial(tuned_jit, workload=lambda objective, _: objective.workload)
+def _compiled_loss(objective: Objective, tau: Any) -> Float[Array, ""]:
     value = objective(tau)
     return jnp.where(jnp.isnan(value), jnp.inf, value)
 
