@@ -1,6 +1,7 @@
 """A small sample for each local basis, padded to one size, so that one compiled step serves all."""
 
 import dataclasses
+import warnings
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
@@ -13,6 +14,7 @@ from jaxrom.basis.space import Patch
 from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct, index_leaves, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.core.warnings import SamplingWarning, warn
 from jaxrom.hyper.patch_requests import patch_requests
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import OnRows, OnStencil, Sample
@@ -49,7 +51,10 @@ class PatchedSample(AbstractEvaluator):
     @classmethod
     def of(cls, evaluator: Any, request: Request) -> Self:
         bases = patch_bases(request.rom.space)
-        fitted = [evaluator.build(each).saved() for each in patch_requests(request, bases)]
+        with warnings.catch_warnings(record=True) as raised:
+            warnings.simplefilter("always", SamplingWarning)
+            fitted = [evaluator.build(each).saved() for each in patch_requests(request, bases)]
+        _warn_once(raised, len(fitted))
         rom = request.rom.seen(request.witness)
         return cls._stacked(evaluator, fitted, rom, bases, request.by_hand)
 
@@ -207,6 +212,16 @@ class _OnPatch(AbstractMesh):
 
     def weigh(self, residual: OnRows) -> OnRows:
         return self.sample.weigh(residual)
+
+
+def _warn_once(raised: list[warnings.WarningMessage], count: int) -> None:
+    """The patches tend to fail alike, so their sampling warnings become one."""
+    sampling = [each for each in raised if each.category is SamplingWarning]
+    if sampling:
+        warn(f"In {len(sampling)} of {count} local bases: {sampling[0].message}", SamplingWarning)
+    for other in raised:
+        if other not in sampling:
+            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
 
 
 def _padded(arrays: list[Any]) -> Array:

@@ -111,7 +111,13 @@ def local(
             neighbours both hold the states at which a model switches.
         seed: For k-means.
     """
-    zs = encoded(basis, data)
+    return local_from_coordinates(basis, encoded(basis, data), rank, count, overlap, seed)
+
+
+def local_from_coordinates(
+    basis: Basis, zs: Points, rank: int, count: int, overlap: float = 0.6, seed: int = 0
+) -> LocalBases:
+    """`local`, for snapshots that are encoded already. Encoding takes most of its time."""
     rank, count = read_rank(rank, basis.rank, basis), positive_integer(count, "count")
     if not isinstance(overlap, numbers.Real) or not 0 <= overlap < np.inf:
         raise ValueError(f"overlap must be a share of 0 or more, such as 0.6, not {overlap}.")
