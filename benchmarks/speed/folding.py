@@ -1,4 +1,4 @@
-"""The time of a folded model's step on two meshes, of which one has 16 times as many unknowns."""
+"""The time of a folded model's step on two meshes, of which one has 16 times as many cells."""
 
 import functools
 from collections.abc import Callable
@@ -29,8 +29,15 @@ CASES = (
 )
 
 
-def solvers(case: Case, cells: int) -> dict[tuple[str, int], tuple[Callable[[], Any], Any, Any]]:
-    """For each method and N, a solve at the held-out parameter, its model, and the full run."""
+class Contender(NamedTuple):
+    """A folded model, its solve at the held-out parameter, and the full model's."""
+
+    rom: Any
+    solve: Callable[[], jaxrom.Solution]
+    full: jaxrom.Solution
+
+
+def contenders(case: Case, cells: int) -> list[Contender]:
     model = case.build(cells)
     ts = model.ts[: case.saves]
     *train, test = (
@@ -38,27 +45,26 @@ def solvers(case: Case, cells: int) -> dict[tuple[str, int], tuple[Callable[[], 
         for args in (*model.train[::2], model.test)
     )
     rom = jaxrom.Galerkin(model.rhs, jaxrom.pod(train, rank=RANK, center=True))
-    a0, found = rom.basis.encode(model.y0), {}
-    for method in case.methods:
-        fast = jaxrom.hyperreduce(rom, train, method=method)
-        solve = functools.partial(jaxrom.solve, fast, a0, ts, dt=ts[-1] / STEPS, args=model.test)
-        found[method, rom.basis.layout.size] = solve, fast, test
-    return found
+    a0, options = rom.basis.encode(model.y0), {"dt": ts[-1] / STEPS, "args": model.test}
+    models = [jaxrom.hyperreduce(rom, train, method=method) for method in case.methods]
+    return [
+        Contender(x, functools.partial(jaxrom.solve, x, a0, ts, **options), test) for x in models
+    ]
 
 
 def compare(case: Case) -> list[Target]:
-    name, every = case.build.__name__, solvers(case, case.cells) | solvers(case, 4 * case.cells)
-    results = race({key: solve for key, (solve, _, _) in every.items()})
-    rows = []
-    for key, (_, fast, test) in every.items():
-        error = jaxrom.analysis.fluctuation_error(fast.basis, results[key].value, test)
-        rows.append([str(key[1]), repr(fast.sample), 1e6 * results[key].seconds / STEPS, error])
+    name, rows, targets = case.build.__name__, [], []
+    for pair in zip(contenders(case, case.cells), contenders(case, 4 * case.cells), strict=True):
+        coarse, fine = race({"coarse": pair[0].solve, "fine": pair[1].solve}).values()
+        for (rom, _, full), result in zip(pair, (coarse, fine), strict=True):
+            error = jaxrom.analysis.fluctuation_error(rom.basis, result.value, full)
+            microseconds = 1e6 * result.seconds / STEPS
+            rows.append([str(rom.basis.layout.size), repr(rom.sample), microseconds, error])
+        work = f"{name}, {rom.sample.method}: a step's time with 16 times the cells"
+        targets.append(
+            Target(work, fine.seconds / coarse.seconds, 1.5, f"K = {RANK}", at_most=True)
+        )
     print_table(name, ["N", "Evaluator", "µs a step of SSP-RK3", "Held-out error"], rows)
-    targets = []
-    for method in case.methods:
-        coarse, fine = (result.seconds for key, result in results.items() if key[0] == method)
-        work = f"{name}, {method}: a step's time with 16 times the unknowns"
-        targets.append(Target(work, fine / coarse, 1.5, f"K = {RANK}", at_most=True))
     return targets
 
 

@@ -22,11 +22,19 @@ def is_extreme(op: Operation, state_size: int) -> bool:
     return op.name in EXTREMES and is_inexact(op.outputs[0]) and is_nonlocal(op, state_size)
 
 
+def _extremes(traced: Traced) -> list[Operation]:
+    return [op for op in ancestors(traced.outputs) if is_extreme(op, traced.state_size)]
+
+
+def every_entry(traced: Traced) -> list[Ids]:
+    return [np.arange(op.inputs[0].size // op.outputs[0].size) for op in _extremes(traced)]
+
+
 def attained(
     traced: Traced, frame: Frame, points: Sequence[Point], checks: Sequence[Point], tol: float
 ) -> list[Ids]:
     """For each extreme, entries that come within `tol` of it at the points, and meet the checks."""
-    extremes = [op for op in ancestors(traced.outputs) if is_extreme(op, traced.state_size)]
+    extremes = _extremes(traced)
     if not extremes:
         return []
 

@@ -23,9 +23,10 @@ PRODUCTS = {
     "dot_general": (0, 1),
     "mul": (0, 1),
 }
+CUSTOM = {"custom_jvp_call", "custom_vjp_call"}
 EXTREMES = {"reduce_max", "reduce_min"}
 # These are taken to be linear until the fold's check says otherwise: they may stop too early.
-ITERATIVE = {"custom_linear_solve", "scan"}
+ITERATIVE = {"custom_linear_solve", "linear_solve", "scan"}
 
 _LINEAR_IN_ALL = """
     add add_any broadcast_in_dim complex concatenate conj convert_element_type cumsum fft imag neg
@@ -43,7 +44,7 @@ _LINEAR_IN: dict[str, slice] = {
     "select_n": slice(1, None),
 }
 _GLOBAL = {"bcoo_dot_general", "custom_linear_solve", "fft", "scan", "spsolve", "while"}
-_GLOBAL |= {"triangular_solve", "tridiagonal_solve"}
+_GLOBAL |= {"linear_solve", "triangular_solve", "tridiagonal_solve"}
 
 
 def linear_operands(op: Operation) -> list[int] | None:
@@ -51,6 +52,8 @@ def linear_operands(op: Operation) -> list[int] | None:
     numbers = list(range(len(op.inputs)))
     if op.name == "custom_linear_solve":
         linear = numbers[sum(op.params["const_lengths"]) :]
+    elif op.name == "linear_solve":  # Lineax's. A lone operand that varies is taken for the load.
+        linear = [number for number in numbers if not op.inputs[number].is_constant][:1]
     elif op.name == "scan":
         linear = _linear_in_loop(op)
     elif op.name in PRODUCTS:
@@ -93,6 +96,9 @@ def is_nonlocal(op: Operation, state_size: int) -> bool:
     varying = [node for node in op.inputs if node.level >= Level.TIME]
     if not varying:
         return False
+    if op.name in CUSTOM:
+        body = trace(jaxpr_as_fun(op.params["call_jaxpr"]), op.inputs, op.source, op.depth)
+        return any(is_nonlocal(inner, state_size) for inner in body.operations)
     operand = max(varying, key=lambda node: node.size)
     if op.name in _GLOBAL:
         return operand.size > min(MOST_SCALARS, state_size // 8)

@@ -11,7 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxrom.folding.operations import MOST_SCALARS, PRODUCTS, linear_operands
+from jaxrom.folding.operations import CUSTOM, MOST_SCALARS, PRODUCTS, linear_operands
 from jaxrom.folding.solves import with_constant_settings
 from jaxrom.folding.subgraph import compile_graph, from_real, is_inexact, real_size, to_real
 from jaxrom.folding.walks import Rule, ancestors, before_broadcasts, derive, on_inputs, replace
@@ -119,7 +119,7 @@ def _same_derivative(inputs: list[Node], first: list[Node], second: list[Node]) 
 
 _RULES: dict[str, Rule] = {
     **dict.fromkeys(["integer_pow", "pow", "square"], _power),
-    **dict.fromkeys(["custom_jvp_call", "custom_vjp_call"], _custom_derivative),
+    **dict.fromkeys(CUSTOM, _custom_derivative),
     "custom_linear_solve": with_constant_settings,
     "div": _quotient,
     "dot_general": _inner_product,

@@ -8,7 +8,7 @@ import numpy as np
 from jaxrom.core.solution import spread
 from jaxrom.core.warnings import CostWarning, SamplingWarning, warn
 from jaxrom.folding.check import CHECKS, Mismatch, check, has_iterations
-from jaxrom.folding.extremes import attained
+from jaxrom.folding.extremes import attained, every_entry
 from jaxrom.folding.fold import Fold
 from jaxrom.folding.frame import Frame, Point
 from jaxrom.folding.maps import Block, SeparableMap
@@ -40,8 +40,9 @@ class _WholeAfterAll(Exception):
 
 def fold_by_sampling(traced: Traced, frame: Frame, points: list[Point], effort: Effort) -> Fold:
     """What cannot be folded is left inside the terms, and evaluated whole with a warning."""
-    recipe = Recipe()
-    if not effort.every:
+    if effort.every:
+        recipe = Recipe(every_entry(traced))
+    else:
         some = spread(points, 4 * SNAPSHOTS)
         recipe = Recipe(attained(traced, frame, some, spread(points, CHECKS), effort.tol))
     while True:

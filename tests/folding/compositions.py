@@ -2,6 +2,7 @@
 
 import jax
 import jax.numpy as jnp
+import lineax
 import numpy as np
 import scipy.linalg
 from jax.experimental import sparse
@@ -57,6 +58,7 @@ LINEAR = {
     "bcsr": lambda u, t, p: BCSR @ u,
     "cg": lambda u, t, p: cg(u, tol=1e-14),
     "solve": lambda u, t, p: jnp.linalg.solve(MASS, u),
+    "lineax": lambda u, t, p: lineax.linear_solve(lineax.MatrixLinearOperator(MASS), u).value,
     "lu": lambda u, t, p: jax.scipy.linalg.lu_solve(LU, u),
     "cholesky": lambda u, t, p: jax.scipy.linalg.cho_solve((CHOLESKY, True), u),
     "jacobi": lambda u, t, p: jacobi(u),
@@ -88,6 +90,7 @@ OTHER = {
     "tanh": lambda u, t, p: jnp.tanh(p["nu"] * u),
     "quotient": lambda u, t, p: u / (2 + jnp.roll(u, 1) ** 2),
     "upwind": lambda u, t, p: jnp.where(u > 0, jnp.roll(u, 1), u) * u,
+    "global maximum": lambda u, t, p: u * jnp.max(abs(u)) + jnp.min(u),
     "relu": lambda u, t, p: jax.nn.relu(u),
     "its own derivative": lambda u, t, p: softened(u),
     "travelling force": lambda u, t, p: u + jnp.sin(X - t),
