@@ -16,10 +16,7 @@ from jaxrom.folding.matrices import Matrices, Reading, pull_back, push_forward
 from jaxrom.folding.selection import Choice, Interpolation, Snapshots, choose
 from jaxrom.folding.skeleton import Recipe, Skeleton
 from jaxrom.folding.snapshots import SNAPSHOTS, WholeTerms
-from jaxrom.folding.subgraph import (
-    is_complex,
-    real_size,
-)
+from jaxrom.folding.subgraph import is_complex, real_size
 from jaxrom.folding.traced import Traced
 from jaxrom.folding.walks import label
 from jaxrom.tracing.graph import Node
@@ -76,9 +73,8 @@ def _fold(
         choices[term] = _choose(term, snapshots[term], own, effort)
         kernel = skeleton.sample(term, choices[term].entries)
         readings.append(Reading.of_entries(expansion, cuts.operands[term], kernel.needs))
-        if set(kernel.program.whole) & set(skeleton.whole_operations) and cuts.terms_of(
-            readings[-1].sums
-        ):
+        is_whole = any(name in skeleton.whole_operations for name in kernel.program.whole)
+        if is_whole and cuts.terms_of(readings[-1].sums):
             raise _WholeAfterAll
         effects.append(pull_back(cuts, readings[-1]))
     affine = push_forward(skeleton.traced.state, frame, readings)
@@ -91,8 +87,10 @@ def _fold(
                 for (factor, term), matrix in found.items()
             }
             maps.append(SeparableMap.of(matrices, reading.size, skeleton.traced.precision))
-        return Fold(tuple(maps[:0:-1]), maps[0], None, skeleton)
+        rate, *operands = maps
+        return Fold(operands=tuple(reversed(operands)), rate=rate, memory=None, skeleton=skeleton)
 
+    # With whole terms the fold is exact, and so can be checked strictly.
     checks = spread(points, CHECKS)
     values = {skeleton.source(term): kinds[0] for term, kinds in whole.at(checks).items()}
     check(assemble(lambda term, matrix: matrix), frame, checks, values)
@@ -102,9 +100,11 @@ def _fold(
 
 
 def _choose(term: Node, snapshots: Snapshots, effects: list[np.ndarray], effort: Effort) -> Choice:
-    used = np.flatnonzero(np.any([np.zeros(real_size(term)), *(x.any(axis=0) for x in effects)], 0))
-    # Entries that nothing reads may be NaN, as under a mask.
-    snapshots.vectors[:, :, np.setdiff1d(np.arange(real_size(term)), used)] = 0
+    is_read = np.zeros(real_size(term), bool)
+    for effect in effects:
+        is_read |= effect.any(axis=0)
+    snapshots.vectors[:, :, ~is_read] = 0  # They may be NaN, as under a mask.
+    used = np.flatnonzero(is_read)
     if not np.isfinite(snapshots.vectors.sum()):
         raise ValueError(
             f"{_name(term)} or its tangent is NaN or inf at a snapshot's projection on the basis. "

@@ -15,7 +15,7 @@ from jaxrom.folding.traced import Traced
 from jaxrom.tracing.graph import Node
 
 SNAPSHOTS = 400
-_FEWEST_SNAPSHOTS = 40
+_FEWEST_SNAPSHOTS, _FOR_EACH_MODE = 40, 4
 _MEMORY = 2**27  # They hold about this many numbers at most: 1 GB.
 _HELD_OUT_EVERY = 5
 
@@ -50,7 +50,8 @@ class WholeTerms:
     def snapshots(self, points: Sequence[Point], at_least: int) -> dict[Node, Snapshots]:
         """If there are few points, they are used again, with other tangents."""
         fit_in_memory = _MEMORY // max(2 * sum(map(real_size, self._terms)), 1)
-        count = min(max(SNAPSHOTS, at_least), max(fit_in_memory, _FEWEST_SNAPSHOTS))
+        wanted = max(SNAPSHOTS, at_least, _FOR_EACH_MODE * len(self._frame.directions))
+        count = min(wanted, max(fit_in_memory, _FEWEST_SNAPSHOTS))
         points = spread(points, count)
         sources = np.arange(count) % len(points)
         held = sources % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
