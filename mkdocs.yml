@@ -8,6 +8,7 @@ nav:
   - Methods and notation: methods.md
   - Tuning: tuning.md
   - Hyper-reduction: hyper-reduction.md
+  - Moving fronts: spaces.md
   - Folding: folding.md
   - Errors and stability: analysis.md
   - Scaling out: scaling.md

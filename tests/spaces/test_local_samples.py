@@ -127,6 +127,13 @@ def test_as_a_term_of_diffrax():
     assert jaxrom.analysis.fluctuation_error(fast.basis, found, full(1.1)) < 0.02
 
 
+def test_poor_samples_give_one_warning():
+    rom = jaxrom.Galerkin(front, space())
+    with pytest.warns(jaxrom.warnings.SamplingWarning, match="of 5 local bases") as raised:
+        jaxrom.hyperreduce(rom, runs(), rows=np.arange(0, 120, 8), tol=1e-6)
+    assert len(raised) == 1
+
+
 def test_refusals():
     rom = jaxrom.Galerkin(front, space())
     with pytest.raises(ValueError, match=r"every-other-row cannot serve local bases.*'gappy'"):
