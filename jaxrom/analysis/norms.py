@@ -49,11 +49,12 @@ class OperatorNorm:
         scale = start @ normal(start) / (start @ self.mass @ start)
         if scale <= 0 or start.size == 1:
             return float(np.sqrt(abs(scale)))
-        scaled = self._operator(lambda x: normal(x) / scale)
+        # Adding 1 gives full rank, without which the ARPACK of older SciPy gives up.
+        scaled = self._operator(lambda x: normal(x) / scale + self.mass @ x)
         (largest,) = scipy.sparse.linalg.eigsh(
             scaled, 1, self.mass, Minv=self.inverse, v0=start, tol=_TOLERANCE
         )[0]
-        return float(np.sqrt(scale * largest))
+        return float(np.sqrt(scale * (largest - 1)))
 
     def _operator(self, product: Product) -> scipy.sparse.linalg.LinearOperator:
         return scipy.sparse.linalg.LinearOperator(self.mass.shape, product, dtype=float)

@@ -7,6 +7,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from jaxrom.automatic.evidence import Evidence
+from jaxrom.automatic.patches import Patches
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
 from jaxrom.folding import Structure, structure
@@ -20,6 +21,8 @@ from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 _BASIS_SHARE, _SAMPLE_SHARE, _LEVELS = 0.6, 0.3, (1, 0.4, 0.1, 0.005)
 # A tangent and two more products make APG dearer than Galerkin, and its τ takes a search.
 _MEMORY_COST = 4
+# From this rank on, local bases may be faster. Their rate takes about this many times K² products.
+_MANY_MODES, _LOCAL_COST = 32, 30
 # The rank of the model that goes with a "no".
 _MODEST_RANK = 24
 
@@ -43,9 +46,11 @@ class Candidate(NamedTuple):
     mismatch: float  # `hyperreduce`'s tol.
     cost: float  # About the multiplications of a rate.
     first_choice: bool  # Whether no evaluator is cheaper at this rank.
+    patches: Patches | None = None  # For local bases, each of `rank` modes.
 
     def __str__(self) -> str:
-        return f"{self.projection.__name__}, {self.evaluator.method}, K = {self.rank}"
+        bases = "" if self.patches is None else f" in each of {self.patches.count} bases"
+        return f"{self.projection.__name__}, {self.evaluator.method}, K = {self.rank}{bases}"
 
 
 @dataclasses.dataclass
@@ -69,6 +74,7 @@ class Planner:
             for projection in ([fixed] if fixed else usual[: 1 + level % 2])
             for candidate in self._at(projection, rank, level)
         ]
+        found += self._local()
         # A model that misses tol more often needs more modes than another evaluator.
         return sorted(dict.fromkeys(found), key=lambda x: x.cost * (1 if x.first_choice else 3))
 
@@ -78,6 +84,24 @@ class Planner:
         ranks = [rank] if self.choices.rank else dict.fromkeys([rank, math.ceil(rank / 3), 1])
         projection = self.choices.projection or Galerkin
         return [self._at(projection, min(rank, self._most), 0)[0] for rank in ranks]
+
+    def _local(self) -> list[Candidate]:
+        """Local bases, where one basis needs many modes and the function can be sampled."""
+        choices, evidence, structure = self.choices, self.evidence, self._structure
+        if choices.rank or choices.rows is not None or self._ranks()[0] < _MANY_MODES:
+            return []
+        if structure is not None and (structure.nonlocal_operations or structure.degree == 1):
+            return []
+        span = evidence.rank_for(max(_SAMPLE_SHARE * self.tol, 1.05 * evidence.floors.min()))
+        patches = Patches(evidence, max(span, _MANY_MODES))
+        if patches.least_error > self.tol:
+            return []
+        projection = choices.projection or Galerkin
+        kind, mismatch = choose_evaluator(projection, None), _SAMPLE_SHARE * self.tol
+        return [
+            Candidate(projection, kind, rank, mismatch, _LOCAL_COST * rank**2, True, patches)
+            for rank in patches.ranks_from(_BASIS_SHARE * self.tol)[:5:2]
+        ]
 
     def _ranks(self) -> list[int]:
         ranks: list[int] = []

@@ -5,6 +5,7 @@ import math
 import time
 import warnings
 from collections.abc import Callable
+from typing import Any
 
 import numpy as np
 
@@ -16,12 +17,14 @@ from jaxrom.core.types import RightHandSide
 from jaxrom.core.warnings import CostWarning
 from jaxrom.hyper import hyperreduce
 from jaxrom.projection.witness import Witness
+from jaxrom.spaces import AbstractSpace
 from jaxrom.tuning.rules import estimate_tau
 
 # With no budget, no search for a faster model is planned to end later than this.
 _SECONDS_FOR_SPEED = 50.0
 # So many attempts in a row may fail to lower the error by a tenth, and after that time just two.
 _PATIENCE = 4
+_RATE_MODES = 3  # For each mode of a local basis.
 _SECONDS_FOR_CAUSE = 8.0
 
 
@@ -115,13 +118,24 @@ class Search:
     def _attempt(self, candidate: Candidate, deadline: float, to_beat: float = math.inf) -> None:
         self.show(str(candidate))
         started, choices, runs = time.perf_counter(), self.choices, self.evidence.split.fitted
-        basis, rule, settings = self.evidence.basis.truncate(candidate.rank), None, {}
+        options: dict[str, Any] = {"cells": choices.cells, "rows": choices.rows}
+        space: AbstractSpace
+        if candidate.patches is None:
+            space = self.evidence.basis.truncate(candidate.rank)
+            options["tol"] = candidate.mismatch
+        else:
+            space = candidate.patches.space(candidate.rank)
+            # A cluster has too few snapshots to hold some out, and so to choose this by tol.
+            options["rank"] = _RATE_MODES * candidate.rank
+            options["cells"] = (
+                self.evidence.variables.places if choices.cells is None else choices.cells
+            )
+        rule, settings = None, {}
         try:
             if candidate.projection.has_tau():
-                rule = estimate_tau(self.rhs, basis, runs) if choices.tau is None else None
+                rule = estimate_tau(self.rhs, space.basis, runs) if choices.tau is None else None
                 settings = {"tau": choices.tau if rule is None else rule / 4}
-            rom = candidate.projection.suited_to(self.rhs, basis, Witness.of(runs), **settings)
-            options = {"cells": choices.cells, "rows": choices.rows, "tol": candidate.mismatch}
+            rom = candidate.projection.suited_to(self.rhs, space, Witness.of(runs), **settings)
             # Only the model that is returned should warn.
             with warnings.catch_warnings(record=True) as self._warnings[candidate]:
                 warnings.simplefilter("always", CostWarning)

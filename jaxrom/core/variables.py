@@ -46,6 +46,16 @@ class Variables(NamedTuple):
                 names += [f"{name}[{':, ' * axis}{i}]" for i in range(shape[axis])]
         return cls(names, np.concatenate(labels, axis=None))
 
+    @property
+    def places(self) -> Int[np.ndarray, " n"] | None:
+        """Each entry's number within its variable: its cell, if all variables have one size."""
+        counts = np.bincount(self.labels)
+        if np.ptp(counts) > 0:
+            return None
+        places = np.empty_like(self.labels)
+        places[np.argsort(self.labels, kind="stable")] = np.arange(len(places)) % counts[0]
+        return places
+
     def sums(self, values: Float[np.ndarray, " n"]) -> Float[np.ndarray, " variables"]:
         return np.bincount(self.labels, values, len(self.names))
 
