@@ -150,7 +150,8 @@ def behaviour(rom, t, a, args):
         rate, tangent = jax.jvp(lambda a: rom(t, a, args), (a,), (a[::-1],))
         return (weights @ rate).real, (rate, tangent)
 
-    return jax.jit(jax.grad(total, argnums=(0, 1), has_aux=True))(t, args)
+    gradient = jax.grad(total, argnums=(0, 1), has_aux=True)
+    return jax.jit(gradient, compiler_options={"xla_backend_optimization_level": 0})(t, args)
 
 
 def assert_same_behaviour(fast, parent, args=None, tol=1e-10):
