@@ -23,11 +23,13 @@ from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, solve
 from jaxrom.projection import APG, AbstractReducedModel
+from jaxrom.runtime.stale import looking_once
 from jaxrom.runtime.timing import timed
 
 _SECONDS_FOR_BASELINE = 1.5
 
 
+@looking_once()
 def reduce(
     rhs: RightHandSide,
     data: Data,

@@ -21,8 +21,7 @@ from jaxrom.integrate.scheme import Step
 from jaxrom.integrate.solve import solve
 from jaxrom.projection import Service
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.runtime.compile import Compiled, tuned_jit
-from jaxrom.runtime.outline import Outline
+from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import watched
 
@@ -94,7 +93,7 @@ def collect(
 ) -> Training:
     """`count` results of `function(rom, item, z)`, going round the items with new random z."""
     rng, sources = np.random.default_rng(0), np.arange(count) % len(items)
-    vectors, function = np.empty(0), _looked_at_once(function)
+    vectors = np.empty(0)
     for index, item in enumerate(items[source] for source in sources.tolist()):
         a = np.asarray(item.a)
         z = rng.standard_normal(a.view(a.real.dtype).shape).astype(a.real.dtype).view(a.dtype)
@@ -109,24 +108,6 @@ def collect(
             vectors = np.empty(shape, np.result_type(result, float))
         vectors[:, index] = result
     return Training(vectors, sources)
-
-
-def _looked_at_once(function: Callable[..., Array]) -> Callable[..., Array]:
-    """Before each call, `tuned_jit` traces the user's function to see whether it has changed.
-
-    That takes many times as long as a rate, and nothing can change within one collection.
-    """
-    if not isinstance(function, tuned_jit):
-        return function
-    programs: dict[Outline, Compiled] = {}
-
-    def call(*arguments: Any) -> Array:
-        outline, arrays = Outline.of(arguments)
-        if outline not in programs:
-            programs[outline], _ = function.prepare(*arguments)
-        return programs[outline](arrays)
-
-    return call
 
 
 def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree, Callable]:

@@ -29,11 +29,13 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
+from jaxrom.runtime.stale import looking_once
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
 
 
+@looking_once()
 def sweep(
     rhs: RightHandSide,
     y0: PyTree,

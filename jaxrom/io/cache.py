@@ -27,7 +27,7 @@ from jaxrom.problems.problem import Problem
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import noting
+from jaxrom.runtime.stale import looking_once, noting
 from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
@@ -35,6 +35,7 @@ _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
 Record = dict[str, Any]
 
 
+@looking_once()
 def cached_solve(
     problem: Problem, *, progress: bool | str = True, checkpoints: int = 50, **overrides: Any
 ) -> Solution:

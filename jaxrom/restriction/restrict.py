@@ -18,7 +18,7 @@ from jaxrom.restriction.derived import Derived, derive
 from jaxrom.restriction.entries import Ids
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.rhs import flat_rate
-from jaxrom.runtime.stale import watched
+from jaxrom.runtime.stale import looking_once, watched
 
 # Takes the rows, and returns the stencil and `function(t, y[stencil], args)`.
 ByHand = Callable[[Ids], tuple[Any, RightHandSide]]
@@ -135,6 +135,7 @@ def restrict(
     return part
 
 
+@looking_once()
 def checked_restriction(
     rhs: RightHandSide, y: PyTree, rows: Any, args: Args, t: float, by_hand: ByHand | None = None
 ) -> Restriction:

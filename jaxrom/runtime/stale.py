@@ -33,6 +33,10 @@ class Seen(NamedTuple):
 Calls = dict[Outline, Seen]
 
 _noted: contextvars.ContextVar[Calls | None] = contextvars.ContextVar("noted", default=None)
+# What calls trace to, while that is known not to change: see `looking_once`.
+_known: contextvars.ContextVar[dict[Outline, Seen | None] | None] = contextvars.ContextVar(
+    "known", default=None
+)
 # JAX keeps its traces apart for each value of this, so a new value shows the truth and leaves the
 # user's own caches alone.
 _version = jax.make_user_context(None)
@@ -47,6 +51,17 @@ def noting(calls: Calls | None) -> Iterator[None]:
         yield
     finally:
         _noted.reset(token)
+
+
+@contextlib.contextmanager
+def looking_once() -> Iterator[None]:
+    """For a function of ours that runs many programs. The user changes nothing meanwhile."""
+    known = _known.get()
+    token = _known.set({} if known is None else known)
+    try:
+        yield
+    finally:
+        _known.reset(token)
 
 
 def note_all(calls: Calls) -> None:
@@ -84,8 +99,15 @@ def digest_of(function: Callable[..., Any], *arguments: Any) -> bytes | None:
 
 
 def look(call: Outline, afresh: bool = False) -> Seen | None:
-    """Trace a call. None if it fails."""
+    """What a call traces to. None if it fails."""
+    if (known := _known.get()) is None:
+        return _trace(call, afresh)
+    if call not in known:
+        known[call] = _trace(call, afresh)
+    return known[call]
 
+
+def _trace(call: Outline, afresh: bool) -> Seen | None:
     def result(*arrays: Any) -> list[Any]:
         function, arguments = call.fill(arrays)
         return [
@@ -103,7 +125,7 @@ def look(call: Outline, afresh: bool = False) -> Seen | None:
         except Exception:
             return None
         if digest.cached and not afresh:
-            return look(call, afresh=True)
+            return _trace(call, afresh=True)
         if digest.custom_rules:
             with contextlib.suppress(Exception):  # It has no derivative that could go stale.
                 digest.add(jax.make_jaxpr(derivative)(*call.shapes))

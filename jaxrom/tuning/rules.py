@@ -14,6 +14,7 @@ from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
 from jaxrom.projection.witness import Witness
+from jaxrom.runtime.stale import looking_once
 
 _LOWERING = 0.85
 _ATTEMPTS = 45  # Down to a thousandth of the rule.
@@ -21,6 +22,7 @@ _STATES_CHECKED = 8
 _RUNS_TRIED = 4
 
 
+@looking_once()
 def estimate_tau(
     rhs: RightHandSide,
     basis: Basis,

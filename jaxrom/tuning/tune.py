@@ -22,6 +22,7 @@ from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection.model import is_reduced
 from jaxrom.projection.witness import Witness
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.stale import looking_once
 from jaxrom.tuning.forms import Encoding, encode
 from jaxrom.tuning.objective import Loss, Objective, make_batches, with_tau
 from jaxrom.tuning.search import guarded_optax, line_searched_lbfgs
@@ -52,6 +53,7 @@ class TuneResult(Kind):
         return f"TuneResult({self.rom!r}, {change}, {self.gradients} gradients)"
 
 
+@looking_once()
 def tune(
     rom: Any,
     data: Data,

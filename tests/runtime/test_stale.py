@@ -153,3 +153,15 @@ def test_the_check_is_no_part_of_a_timed_run():
         ticks = itertools.count()
         _, seconds = timing.timed(lambda: decayed(slow_to_trace))
     assert seconds.compile >= 1000 and seconds.run < 1
+
+
+def test_many_runs_of_one_call_share_one_look():
+    traces = []
+
+    def rhs(t, y, args):
+        traces.append(t)
+        return jax.numpy.roll(y, 1) - y**2
+
+    run = jaxrom.solve(rhs, np.linspace(0, 1, 20), np.linspace(0, 1, 101), dt=0.01)
+    jaxrom.hyperreduce(jaxrom.Galerkin(rhs, jaxrom.pod(run, rank=3)), run, rank=6)
+    assert len(traces) < 30
