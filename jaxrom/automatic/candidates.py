@@ -109,6 +109,8 @@ class Planner:
             # A basis that has levelled off gains nothing from more modes.
             levelled = self.evidence.floors.min() * (1 + 0.2 / 2**level)
             rank = self.evidence.rank_for(max(_BASIS_SHARE * self.tol * factor, levelled))
+            if self.evidence.floors.min() <= self.tol:
+                rank = max(rank, self.evidence.rank_for(self.tol))
             rank = max(rank, int(1.2 * ranks[-1]) + 1) if ranks else rank
             ranks.append(self.evidence.basis.rank if self.choices.rank else min(rank, self._most))
         return ranks

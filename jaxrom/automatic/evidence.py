@@ -18,7 +18,9 @@ from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.runtime.rhs import evaluate
 
-_LARGEST_RANK, _TAIL = 250, 0.005
+_LARGEST_RANK = 250
+# As parts of tol: what a first POD leaves out, and the projection error at which that will do.
+_TAIL, _CLOSE = 0.005, 0.25
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -64,8 +66,7 @@ class Evidence:
         if rank is None and tol > 0:
             # Modes far below tol are of no use, and take a POD several times as long to resolve.
             found = with_modes(energy=1 - (_TAIL * tol) ** 2, max_rank=_LARGEST_RANK)
-            fitted = [x.projection_errors[-1] for x in found.targets if not x.held_out]
-            if found.basis.rank == _LARGEST_RANK or max(fitted) < 10 * _TAIL * tol:
+            if found.basis.rank == _LARGEST_RANK or found.floors.min() < _CLOSE * tol:
                 return found
         return with_modes(rank=rank or _LARGEST_RANK)
 

@@ -1,10 +1,12 @@
 """A class for each kind of warning, so that `warnings.filterwarnings` can tell them apart."""
 
+import contextlib
 import os
 import sys
 import warnings
 
-_PACKAGE = os.path.dirname(os.path.dirname(__file__)) + os.sep
+# The package, and the frames of its decorators.
+_NOT_THE_USERS = os.path.dirname(os.path.dirname(__file__)) + os.sep, contextlib.__file__
 
 
 class JaxromWarning(UserWarning):
@@ -42,6 +44,6 @@ class ExtrapolationWarning(JaxromWarning):
 def warn(message: str, kind: type[JaxromWarning]) -> None:
     """Warn, pointing at the user's line however deep in the package the cause was found."""
     frame, level = sys._getframe(), 1
-    while frame.f_back is not None and frame.f_code.co_filename.startswith(_PACKAGE):
+    while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
     warnings.warn(message, kind, stacklevel=level)

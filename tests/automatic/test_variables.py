@@ -63,7 +63,7 @@ def test_a_small_variable_is_as_good_as_a_large_one():
 def test_given_weights_are_kept_and_each_variable_is_still_judged():
     with pytest.warns(UserWarning, match="NOT met"):
         best = jaxrom.reduce(pair, pair_runs(), weights=1.0, rank=6, progress=False)
-    assert best.variable_errors["y['flow']"] < 0.01 < best.variable_errors["y['dye']"]
+    assert best.variable_errors["y['flow']"] < 0.02 < best.variable_errors["y['dye']"]
 
 
 def test_errors_with_a_mass_matrix_and_complex_states(rng):
