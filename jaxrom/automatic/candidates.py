@@ -23,6 +23,8 @@ _BASIS_SHARE, _SAMPLE_SHARE, _LEVELS = 0.6, 0.3, (1, 0.4, 0.1, 0.005)
 _MEMORY_COST = 4
 # From this rank on, local bases may be faster. Their rate takes about this many times K² products.
 _MANY_MODES, _LOCAL_COST = 32, 30
+# The parts of tol that the large basis, and then the local ones, may miss.
+_SPAN_SHARE, _LOCAL_SHARE = 0.25, 0.45
 # The rank of the model that goes with a "no".
 _MODEST_RANK = 24
 
@@ -92,7 +94,7 @@ class Planner:
             return []
         if structure is not None and (structure.nonlocal_operations or structure.degree == 1):
             return []
-        span = evidence.rank_for(max(_SAMPLE_SHARE * self.tol, 1.05 * evidence.floors.min()))
+        span = evidence.rank_for(max(_SPAN_SHARE * self.tol, 1.05 * evidence.floors.min()))
         patches = Patches(evidence, max(span, _MANY_MODES))
         if patches.least_error > self.tol:
             return []
@@ -100,7 +102,7 @@ class Planner:
         kind, mismatch = choose_evaluator(projection, None), _SAMPLE_SHARE * self.tol
         return [
             Candidate(projection, kind, rank, mismatch, _LOCAL_COST * rank**2, True, patches)
-            for rank in patches.ranks_from(_BASIS_SHARE * self.tol)[:5:2]
+            for rank in patches.ranks_from(_LOCAL_SHARE * self.tol)[:5:2]
         ]
 
     def _ranks(self) -> list[int]:

@@ -22,9 +22,10 @@ from jaxrom.tuning.rules import estimate_tau
 
 # With no budget, no search for a faster model is planned to end later than this.
 _SECONDS_FOR_SPEED = 50.0
-# So many attempts in a row may fail to lower the error by a tenth, and after that time just two.
+# So many attempts in a row may fail to lower the error by a tenth, or fewer once time is short.
 _PATIENCE = 4
-_RATE_MODES = 3  # For each mode of a local basis.
+# The modes of the rates for each mode of the state, where they are not chosen by tol.
+_RATE_MODES, _LARGE_RANK = 3, 100
 _SECONDS_FOR_CAUSE = 8.0
 
 
@@ -88,6 +89,7 @@ class Search:
                 self.out_of_time = True
                 return
             patience = _PATIENCE if self._has_time(_SECONDS_FOR_SPEED) else 2
+            patience = 1 if self._last_attempt > _SECONDS_FOR_SPEED / 2 else patience
             if self.budget is None and fruitless >= patience:
                 return
             before = self._least_error
@@ -123,6 +125,8 @@ class Search:
         if candidate.patches is None:
             space = self.evidence.basis.truncate(candidate.rank)
             options["tol"] = candidate.mismatch
+            if candidate.rank >= _LARGE_RANK and candidate.evaluator.evaluates_rows:
+                options["rank"] = _RATE_MODES * candidate.rank  # A search would take minutes.
         else:
             space = candidate.patches.space(candidate.rank)
             # A cluster has too few snapshots to hold some out, and so to choose this by tol.

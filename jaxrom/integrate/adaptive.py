@@ -131,7 +131,8 @@ class AdaptiveSteps(AbstractDriver):
         self, model: AbstractModel, y0: State, ts: Array, controller: Any, args: Args
     ) -> Any:
         def save(t: Any, y: State, args: Args) -> tuple[PyTree, Array]:
-            return watched(self.output, t, y, args), all_finite(y)
+            # The solver's state may drift off the model's space, in ways that the rate never sees.
+            return watched(self.output, t, model.leave(*model.enter(y)), args), all_finite(y)
 
         saves = diffrax.SubSaveAt(ts=ts, fn=save), diffrax.SubSaveAt(t1=True)
         return diffrax.diffeqsolve(

@@ -10,6 +10,7 @@ from typing import Any
 
 import jax
 from jax.extend.core import Literal, Var
+from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
 from jaxrom.runtime.stored import storing
@@ -31,8 +32,10 @@ def shaped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
 
     def call(tree: PyTree) -> PyTree:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(tree)
-        program, _ = _with_stores(traced)
-        results = jax.core.eval_jaxpr(program.jaxpr, program.consts, *jax.tree.leaves(tree))
+        # Dead code would keep a hyper-reduced model's whole basis among the loop's arguments.
+        live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
+        program, _ = _with_stores(live)
+        results = jax.core.eval_jaxpr(program, traced.consts, *jax.tree.leaves(tree))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
     return call
@@ -40,7 +43,7 @@ def shaped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
 
 def _with_stores(traced: Any, given: list[int] | None = None) -> tuple[Any, list[int]]:
     """The new program, and how much fused work leads to each result, `given` that to each input."""
-    jaxpr, equations = traced.jaxpr, []
+    jaxpr, equations = getattr(traced, "jaxpr", traced), []
     work: dict[Var, int] = dict(zip(jaxpr.invars, given or [], strict=False))
 
     def work_of(atom: Any) -> int:
@@ -66,6 +69,6 @@ def _with_stores(traced: Any, given: list[int] | None = None) -> tuple[Any, list
         equations.append(equation.replace(invars=operands, params=params))
         work.update(zip(equation.outvars, after, strict=True))
     changed = jaxpr.replace(eqns=equations)
-    # Later versions of JAX have one class for a program, with or without its constants.
+    # A program may come wrapped with its constants.
     result = changed if traced is jaxpr else traced.replace(jaxpr=changed)
     return result, list(map(work_of, jaxpr.outvars))
