@@ -16,6 +16,8 @@ from jaxrom.core.warnings import PrecisionWarning, warn
 
 _WIDE_FLOATS = tuple(map(np.dtype, ("float64", "float32", "complex128", "complex64")))
 
+_to_device = jax.jit(lambda array: array)
+
 
 def is_traced(tree: PyTree) -> bool:
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
@@ -38,8 +40,8 @@ def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
         and not jax.typeof(value).weak_type
     ):
         return value
-    if type(value) is float:  # This takes a third of the time that `jnp.asarray` does.
-        return jax.device_put(np.array(value, jax.dtypes.canonicalize_dtype(float)))
+    if type(value) is float:  # `jnp.asarray` would be a sixth of a small solve's time.
+        return _to_device(np.array(value, jax.dtypes.canonicalize_dtype(float)))
     value = from_other_library(value)
     if np.ma.isMaskedArray(value):
         raise ValueError(f"{name} has masked or NaN entries. Give them values, as .filled(0) does.")

@@ -3,6 +3,7 @@
 from typing import Any
 
 import jax
+import numpy as np
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.solution import Solution, Status
@@ -58,6 +59,6 @@ def raise_if_failed(solution: Solution, dt: Any = None) -> None:
     if is_traced(solution.status):
         times = jax.lax.stop_gradient((solution.stats["t_reached"], dt, solution.ts[-1]))
         jax.debug.callback(check, solution.status, *times)
-    elif int(solution.status) != Status.OK:
+    elif np.asarray(solution.status) != Status.OK:
         t, end = jax.lax.stop_gradient((solution.stats["t_reached"], solution.ts[-1]))
         check(solution.status, t, dt, end, solution)

@@ -9,7 +9,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from jaxrom.core.arrays import arrays_of
-from jaxrom.runtime.options import Workload, compiler_options
+from jaxrom.runtime.options import Workload, compiler_options, joins_are_fused, tracing_for
 from jaxrom.runtime.outline import Outline
 from jaxrom.runtime.stale import Calls, have_changed, note_all, noting
 
@@ -41,7 +41,7 @@ class Compiled:
         self._results: Outline | None = None
 
         def flat(*arrays: Any) -> list[Any]:
-            with noting(self.calls):
+            with noting(self.calls), tracing_for(options.get("compiler_options", {})):
                 self._results, results = Outline.of(function(*outline.fill(arrays)))
             return results
 
@@ -88,7 +88,7 @@ class tuned_jit(Generic[Result]):
         """The program that is right for these arguments now, and their arrays."""
         outline, arrays = Outline.of(arguments)
         nested = under_transformation()
-        key = outline, nested, jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        key = outline, nested, joins_are_fused.get(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         program = self._programs.get(key)
         if program is None or have_changed(program.calls):
             program = Compiled(self._function, outline, **({} if nested else self._own(arguments)))

@@ -19,10 +19,14 @@ from jaxtyping import PyTree
 
 from jaxrom.core.tangents import equations
 from jaxrom.runtime.derivative import jvp_of_moving
+from jaxrom.runtime.options import joins_are_fused
 
 # Beyond these sizes, threads and XLA's libraries gain more than the launches cost. The libraries
 # also take over larger sums, and cannot be called from inside a kernel.
 _LARGEST_ARRAY, _LARGEST_SUM, _LARGEST_MATRIX = 2**13, 2**11, 2**18
+# A kernel compiles on one core. The cylinder's takes 2.5 times as long as its separate operations,
+# and gains only a fifth on them where the older emitters can be asked for.
+_LONGEST = 2500
 
 _CONTAINERS = frozenset(
     "while scan cond jit closed_call remat2 checkpoint custom_jvp_call custom_vjp_call "
@@ -63,7 +67,10 @@ def as_one_kernel(loop: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
 
 
 def _is_fit(jaxpr: Jaxpr) -> bool:
-    return not jaxpr.effects and all(map(_is_small_and_plain, equations(jaxpr)))
+    every = list(equations(jaxpr))
+    if len(every) > _LONGEST and not joins_are_fused.get():
+        return False
+    return not jaxpr.effects and all(map(_is_small_and_plain, every))
 
 
 def _is_small_and_plain(equation: JaxprEqn) -> bool:

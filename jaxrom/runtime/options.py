@@ -1,6 +1,9 @@
 """The CPU compiler's options. JAX allows them in the outermost `jit` only."""
 
+import contextlib
+import contextvars
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import jax
@@ -10,8 +13,8 @@ _ALWAYS: dict[str, Any] = {
     # The YNN library's call costs more than the small products and sums that it replaces.
     "xla_cpu_experimental_ynn_fusion_type": "",
 }
-# The newer emitters recompute what the parts of a stack share, which makes the tangent of a flux up
-# to eight times slower. They gain a little on a plain rate.
+# The newer emitters recompute what the parts of a stack share, as in the tangent of a flux.
+# `shaping` mends most of that, and the older ones all. The newer gain a little on a plain rate.
 _FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
 # One level down is up to 15 % faster with the newer emitters, though slower with the older.
 _FOR_RATES: dict[str, Any] = {"xla_backend_optimization_level": 2}
@@ -21,6 +24,10 @@ _ON_ONE_THREAD: dict[str, Any] = {
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
 }
 _FEWEST_FOR_THREADS = 2**15
+
+# False while a program is traced for the older emitters, which fuse nothing into a join. The stores
+# of `shaping` would then only cost, by up to a third.
+joins_are_fused = contextvars.ContextVar("joins_are_fused", default=True)
 
 
 class Workload(NamedTuple):
@@ -36,6 +43,16 @@ def compiler_options(workload: Workload) -> dict[str, Any]:
     wanted = _ALWAYS | (_FOR_DERIVATIVES if workload.derivatives else _FOR_RATES)
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
+
+
+@contextlib.contextmanager
+def tracing_for(options: dict[str, Any]) -> Iterator[None]:
+    older = _FOR_DERIVATIVES.items() <= options.items()
+    token = joins_are_fused.set(joins_are_fused.get() and not older)
+    try:
+        yield
+    finally:
+        joins_are_fused.reset(token)
 
 
 @functools.cache

@@ -13,6 +13,7 @@ from jax.extend.core import Literal, Var
 from jax.interpreters.partial_eval import dce_jaxpr
 from jaxtyping import PyTree
 
+from jaxrom.runtime.options import joins_are_fused
 from jaxrom.runtime.stored import storing
 
 # A copy pays once this many operations lead to a row, of at least this many entries.
@@ -34,7 +35,7 @@ def shaped(function: Callable[[PyTree], PyTree]) -> Callable[[PyTree], PyTree]:
         traced, shapes = jax.make_jaxpr(function, return_shape=True)(tree)
         # Dead code would keep a hyper-reduced model's whole basis among the loop's arguments.
         live, _ = dce_jaxpr(traced.jaxpr, [True] * len(traced.out_avals), instantiate=True)
-        program, _ = _with_stores(live)
+        program = _with_stores(live)[0] if joins_are_fused.get() else live
         results = jax.core.eval_jaxpr(program, traced.consts, *jax.tree.leaves(tree))
         return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
