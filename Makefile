@@ -15,7 +15,7 @@ test: $(INSTALLED)
 # The newest JAX needs Python 3.12 or later. Name one, or let micromamba fetch one.
 NEWER_PYTHON ?= .venv-python/bin/python
 # The tests that touch JAX's tracing and compiling. TESTS=tests runs them all.
-TESTS ?= $(addprefix tests/,runtime integrate projection restriction hyper folding spaces automatic)
+TESTS ?= $(addprefix tests/,runtime integrate projection restriction hyper folding spaces)
 
 test-newest: $(NEWER_PYTHON)
 	$(NEWER_PYTHON) -m venv .venv-newest

@@ -13,7 +13,7 @@ from jaxrom.spaces.clusters import squared_distances
 from jaxrom.spaces.local_bases import local_from_coordinates
 
 _RANKS = (6, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40, 48, 56, 64, 80, 96)
-_SNAPSHOTS_PER_BASIS, _MOST_BASES = 32, 12
+_SNAPSHOTS_PER_BASIS, _MOST_BASES = 32, 16
 
 
 @dataclasses.dataclass(frozen=True)

@@ -53,6 +53,7 @@ class Search:
             waiting = self.planner.candidates()
             self._find_good(waiting)
             self._find_faster(waiting)
+            self._find_smaller()
         for candidate in self.planner.modest():
             if self._least_error == np.inf and candidate not in self.tried:
                 self._attempt(candidate, deadline=math.inf)
@@ -116,6 +117,22 @@ class Search:
                 and best.seconds > FAST_ENOUGH
             ):
                 self._attempt(candidate, self.started + seconds, to_beat=best.seconds)
+
+    def _find_smaller(self) -> None:
+        """Fewer modes make a rate cheaper and less stiff, so halve the gap to a rank that missed."""
+        seconds = self.budget or _SECONDS_FOR_SPEED
+        while self._least_error <= self.tol and self._has_time(seconds):
+            chosen = self._chosen()
+            missed = [
+                x.rank for x in self.tried if x.rank < chosen.rank and x.patches == chosen.patches
+            ]
+            gap, best = chosen.rank - max(missed, default=chosen.rank), self.tried[chosen]
+            smaller = chosen._replace(rank=chosen.rank - gap // 2)
+            if gap < max(0.1 * chosen.rank, 2) or best.seconds < 2 * FAST_ENOUGH:
+                return
+            self._attempt(smaller, self.started + seconds, to_beat=best.seconds)
+            if smaller not in self.tried:
+                return
 
     def _attempt(self, candidate: Candidate, deadline: float, to_beat: float = math.inf) -> None:
         self.show(str(candidate))

@@ -25,7 +25,7 @@ _RUNS_SEARCHED = 5
 # An explicit scheme that is unstable at fewer steps than this may be beaten by a stiff one.
 _STIFF_STEPS = 200
 # A solve this short is mostly overhead, so a faster model would gain little.
-FAST_ENOUGH = 4e-4
+FAST_ENOUGH = 8e-4
 
 
 class Trial(NamedTuple):
@@ -62,11 +62,11 @@ class Bench:
         self._saves = len(self.targets[0].case.run.ts) - 1
 
     def best(self, trials: list[Trial]) -> Trial:
-        """The fastest that meets the goal, or else that is about as accurate as any."""
-        least = min(trial.error for trial in trials)
-        near = min(1.02 * least, self.tol) if least <= self.tol else least
-        good = [trial for trial in trials if trial.error <= max(self.goal, near)]
-        return min(good, key=lambda trial: trial.seconds)
+        """The fastest that meets the goal, or else tol, or else the most accurate."""
+        for limit in (self.goal, self.tol):
+            if good := [trial for trial in trials if trial.error <= limit]:
+                return min(good, key=lambda trial: trial.seconds)
+        return min(trials, key=lambda trial: trial.error)
 
     def search(
         self, rom: Any, scheme: AbstractScheme | None, dt: float | None, to_beat: float = math.inf
@@ -84,7 +84,7 @@ class Bench:
         # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
         for stiff in (Rosenbrock(refresh=8), Rosenbrock(), BDF2()):
             to_beat = min(to_beat, found.seconds) if found.error <= self.tol else to_beat
-            if to_beat < FAST_ENOUGH or time.perf_counter() > self.deadline:
+            if time.perf_counter() > self.deadline:
                 break
             other, unstable = self._search_step(rom, stiff, dt, to_beat)
             found = self.best([found, other])
