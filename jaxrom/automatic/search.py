@@ -119,7 +119,7 @@ class Search:
                 self._attempt(candidate, self.started + seconds, to_beat=best.seconds)
 
     def _find_smaller(self) -> None:
-        """Fewer modes make a rate cheaper and less stiff, so halve the gap to a rank that missed."""
+        """Fewer modes are cheaper and less stiff, so halve the gap to a rank that missed."""
         seconds = self.budget or _SECONDS_FOR_SPEED
         while self._least_error <= self.tol and self._has_time(seconds):
             chosen = self._chosen()
