@@ -148,7 +148,9 @@ def test_stable_step_of_a_scheme_with_a_long_region():
 def test_evaluator(basis, tmp_path):
     rom = jaxrom.Galerkin(burgers, basis)
     fast = jaxrom.hyperreduce(rom, burgers_run(), method="every-other-row")
-    assert type(fast.sample) is EveryOtherRow and list(fast.sample.rows) == list(range(0, 24, 2))
+    # The manual's samples define it again, and the latest of a name is the one that is found.
+    assert type(fast.sample).__name__ == "EveryOtherRow"
+    assert list(fast.sample.rows) == list(range(0, 24, 2))
     a = basis.encode(Y0)
     rate = burgers(0.0, basis.decode(a), 0.1)
     expected = np.linalg.lstsq(basis.modes.T[::2], rate[::2], rcond=None)[0]
