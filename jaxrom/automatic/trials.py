@@ -1,6 +1,7 @@
 """Runs of one reduced model at many steps and memory lengths, none of which compiles again."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Iterator
@@ -24,6 +25,7 @@ _TAU_FACTORS = 2.0 ** np.arange(-5, 3)
 _RUNS_SEARCHED = 5
 # An explicit scheme that is unstable at fewer steps than this may be beaten by a stiff one.
 _STIFF_STEPS = 200
+_SECONDS_TO_TIME = 0.3
 # A solve this short is mostly overhead, so a faster model would gain little.
 FAST_ENOUGH = 8e-4
 
@@ -134,7 +136,7 @@ class Bench:
             if trial.error <= self.goal and count >= margin:
                 trials[-1] = self.trial(rom, scheme, trial.dt, on_all=True)
                 if trials[-1].error <= self.goal:
-                    return trials[-1], unstable
+                    return self._timed_well(trials[-1]), unstable
             errors = [trial.error for trial in trials[-3:]]
             settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
             # One timing can be far off, and that of a run that blew up says nothing.
@@ -144,7 +146,17 @@ class Bench:
         least = min(trial.error for trial in trials)
         cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)
         step = cheapest.dt if least < np.inf else trials[-1].dt
-        return self.trial(rom, scheme, step, on_all=True), unstable
+        return self._timed_well(self.trial(rom, scheme, step, on_all=True)), unstable
+
+    def _timed_well(self, trial: Trial) -> Trial:
+        """BLAS's threads spin for a while after each error is found, and slow the next solve."""
+        if trial.error > self.tol:
+            return trial
+        work = functools.partial(_solve, trial.rom, trial.scheme, trial.dt, self.targets[-1])
+        seconds, end = [], time.perf_counter() + _SECONDS_TO_TIME
+        while time.perf_counter() < end:
+            seconds.append(timed(work)[1].run)
+        return trial._replace(seconds=min(seconds))
 
     def _counts(self, scheme: AbstractScheme) -> Iterator[int]:
         most = max(_MOST_STEPS if scheme.explicit else _MOST_STEPS // 4, 4 * self._saves)

@@ -20,7 +20,7 @@ Rate = Callable[[Time, State], State]
 # Stages are written out, which is a tenth faster, up to this many entries and operations. For a
 # large state a loop is up to eight times faster, as it keeps XLA from recomputing one stage's rate
 # inside each reader in the next. For a long program it compiles three times faster.
-_SMALL_STATE, _SHORT_PROGRAM = 4096, 200
+_SMALL_STATE, _SHORT_PROGRAM = 4096, 1000
 
 
 class _Stage(NamedTuple):

@@ -24,9 +24,9 @@ from jaxrom.runtime.options import joins_are_fused
 # Beyond these sizes, threads and XLA's libraries gain more than the launches cost. The libraries
 # also take over larger sums, and cannot be called from inside a kernel.
 _LARGEST_ARRAY, _LARGEST_SUM, _LARGEST_MATRIX = 2**13, 2**11, 2**18
-# A kernel compiles on one core. The cylinder's takes 2.5 times as long as its separate operations,
-# and gains only a fifth on them where the older emitters can be asked for.
-_LONGEST = 2500
+# A kernel compiles on one core, in up to 2.5 times as long. Where the older emitters can be asked
+# for, it gains a fifth at most beyond this many operations, or this mean size of their results.
+_LONGEST, _USUAL_ARRAY = 2500, 400
 
 _CONTAINERS = frozenset(
     "while scan cond jit closed_call remat2 checkpoint custom_jvp_call custom_vjp_call "
@@ -68,9 +68,14 @@ def as_one_kernel(loop: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
 
 def _is_fit(jaxpr: Jaxpr) -> bool:
     every = list(equations(jaxpr))
-    if len(every) > _LONGEST and not joins_are_fused.get():
+    if not joins_are_fused.get() and _gains_little(every):
         return False
     return not jaxpr.effects and all(map(_is_small_and_plain, every))
+
+
+def _gains_little(every: list[JaxprEqn]) -> bool:
+    results: list[Any] = [x.outvars[0].aval for x in every if x.primitive.name in _PLAIN]
+    return len(every) > _LONGEST or sum(x.size for x in results) > _USUAL_ARRAY * len(results)
 
 
 def _is_small_and_plain(equation: JaxprEqn) -> bool:
