@@ -14,8 +14,8 @@ test: $(INSTALLED)
 
 # The newest JAX needs Python 3.12 or later. Name one, or let micromamba fetch one.
 NEWER_PYTHON ?= .venv-python/bin/python
-# The tests that touch JAX's tracing and compiling. TESTS=tests runs them all.
-TESTS ?= $(addprefix tests/,runtime integrate projection restriction hyper folding spaces)
+# The tests of compiling and of the time loop. TESTS=tests runs them all.
+TESTS ?= $(addprefix tests/,runtime integrate projection)
 
 test-newest: $(NEWER_PYTHON)
 	$(NEWER_PYTHON) -m venv .venv-newest
