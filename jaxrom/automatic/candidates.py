@@ -64,8 +64,8 @@ class Planner:
 
     def __post_init__(self) -> None:
         self._structure = self._find_structure()
-        self._most = min(self.evidence.basis.rank, np.size(self.choices.rows))
-        self._most = self.evidence.basis.rank if self.choices.rows is None else self._most
+        rank, rows = self.evidence.basis.rank, self.choices.rows
+        self._most = rank if rows is None else min(rank, np.size(rows))
 
     def candidates(self) -> list[Candidate]:
         fixed: Any = self.choices.projection

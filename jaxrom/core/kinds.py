@@ -12,7 +12,11 @@ class Kind(eqx.Module):
 
     def saved(self) -> dict[str, Any]:
         """What `save` keeps: by default every field. The names are part of the file format."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return every_field(self)
+
+
+def every_field(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
 
 
 Seam = TypeVar("Seam", bound=Kind)

@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.core.inputs import as_args, as_state
+from jaxrom.core.kinds import every_field
 from jaxrom.core.solution import spread
 from jaxrom.core.trees import with_fields
 from jaxrom.hyper.request import Request, require_enough
@@ -108,7 +109,7 @@ class PatchRequest(Request):
 
 def patch_requests(request: Request, bases: PatchBases) -> Iterator[PatchRequest]:
     shares = _Shares(request)
-    settings = {field.name: getattr(request, field.name) for field in dataclasses.fields(request)}
+    settings = every_field(request)
     del settings["rom"]
     for patch in range(request.rom.space.flat_patches):
         rom = with_fields(request.rom, basis=bases[patch], within=None)

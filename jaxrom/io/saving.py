@@ -1,6 +1,5 @@
 """`save`: each kind of object as JSON. docs/files.md describes the format."""
 
-import dataclasses
 import os
 from pathlib import Path
 from typing import Any
@@ -8,7 +7,7 @@ from typing import Any
 import jax
 
 from jaxrom.basis import Basis
-from jaxrom.core.kinds import Kind, name_of
+from jaxrom.core.kinds import Kind, every_field, name_of
 from jaxrom.io.archive import Json, Writer
 from jaxrom.projection import AbstractReducedModel
 
@@ -43,15 +42,11 @@ def _fields(writer: Writer, fields: dict[str, Any]) -> Json:
     return {name: _encode(writer, value) for name, value in fields.items()}
 
 
-def _every_field(record: Any) -> dict[str, Any]:
-    return {field.name: getattr(record, field.name) for field in dataclasses.fields(record)}
-
-
 def _basis(writer: Writer, basis: Basis) -> Json:
     layout = basis.layout
     return {
         "kind": "Basis",
-        "blocks": [_fields(writer, _every_field(block)) for block in basis.blocks],
+        "blocks": [_fields(writer, every_field(block)) for block in basis.blocks],
         "center": writer.value(basis.center),
         "structure": writer.value(jax.tree.unflatten(layout.structure, [0] * len(layout.shapes))),
         "shapes": layout.shapes,
