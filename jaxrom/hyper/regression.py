@@ -12,6 +12,7 @@ from jaxrom.core.types import State
 from jaxrom.folding import Structure
 from jaxrom.hyper.gappy import Gappy, GappyWithFineScales
 from jaxrom.hyper.request import Request
+from jaxrom.hyper.ridge import ridge
 from jaxrom.hyper.sample import AbstractProjectingSample
 from jaxrom.hyper.training import TANGENT, VALUE, Snapshot
 from jaxrom.runtime.rhs import flat_rate
@@ -19,8 +20,6 @@ from jaxrom.runtime.rhs import flat_rate
 # Fitted on the snapshots alone, the model is unstable. So it must also match the tangents, over a
 # distance of this many projection errors, and at least this part of the data's spread.
 _REACH, _LEAST_REACH = 2.0, 2e-3
-# The pull towards the gappy matrix, where each row's rates have norm 1.
-_DAMPING = 1e-5
 
 
 class Regression(Gappy):
@@ -67,12 +66,10 @@ def _regress(
 
     start = np.asarray(gappy.projector)
     inputs, targets = inputs.reshape(-1, len(rows)), targets.reshape(-1, len(duals))
-    sizes = np.linalg.norm(inputs, axis=0)
-    sizes[sizes == 0] = 1
-    left, values, right = np.linalg.svd(inputs / sizes, full_matrices=False)
-    gains = values / (values**2 + _DAMPING**2)
-    change = (right.conj().T * gains) @ (left.conj().T @ (targets - inputs @ start.T))
-    return jnp.asarray(start + change.T / sizes, start.dtype)
+    # The rows of a cell are nearly alike. An undamped fit weighs their differences so heavily that
+    # the model is stiff or unstable, so it is pulled towards the gappy matrix.
+    change = ridge(inputs, targets - inputs @ start.T)
+    return jnp.asarray(start + change.T, start.dtype)
 
 
 def _snapshot(request: Request, point: Snapshot) -> State:
