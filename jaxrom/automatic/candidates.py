@@ -35,7 +35,9 @@ _RATE_MODES, _LARGE_RANK = 3, 100
 # A trained model comes close to its basis, which may so miss this part of tol.
 _TRAINED_SHARE = 0.7
 # A model that is trained, or whose matrix is fitted by this method, needs so many rows a mode.
-_FITTED, _LEAN_ROWS = "regression", 2
+FITTED, _LEAN_ROWS = "regression", 2
+# Over this many times the projection's error, the dynamics are at fault, and modes help little.
+DRIFT = 3.0
 # APG starts from this part of the spectral rule, at which it seldom needs a smaller step.
 _RULE_SHARE = 0.25
 
@@ -67,6 +69,13 @@ class Candidate(NamedTuple):
         method = "trained " * self.trained + self.evaluator.method
         return f"{self.projection.__name__}, {method}, K = {self.rank}{bases}"
 
+    @property
+    def fitted(self) -> "Candidate":
+        """The same, with a matrix that is fitted to the snapshots in place of gappy POD's."""
+        if self.evaluator.method != "gappy":
+            return self
+        return self._replace(evaluator=choose_evaluator(self.projection, FITTED))
+
     def build(
         self, rhs: RightHandSide, evidence: Evidence, choices: Choices
     ) -> AbstractReducedModel:
@@ -90,7 +99,7 @@ class Candidate(NamedTuple):
         if self.patches is not None and choices.cells is None:
             options["cells"] = evidence.variables.places
         # A cluster has too few snapshots to hold some out, and so to choose the rank by tol.
-        is_lean = self.trained or (self.patches is not None and self.evaluator.method == _FITTED)
+        is_lean = self.trained or (self.patches is not None and self.evaluator.method == FITTED)
         if is_lean and not self.evaluator.exact and choices.rows is None:
             return options | {"rank": _LEAN_ROWS * self.rank, "oversampling": 1}
         # For a large rank, that search would take minutes.
@@ -131,19 +140,24 @@ class Planner:
         projection = self.choices.projection or Galerkin
         return [self._at(projection, min(rank, self._most), 0)[0] for rank in ranks]
 
+    def with_closure(self, like: Candidate, error: float) -> list[Candidate]:
+        """A model that drifts far from its projection needs a fitted matrix, not more modes."""
+        drifts = max(self.tol, DRIFT * self.evidence.floors[like.rank - 1]) < error <= 1
+        return [like.fitted] if drifts and like.fitted != like else []
+
     def to_train(self, like: Candidate) -> Candidate:
         """The leanest model of that kind that training could bring within tol."""
         rank = self.choices.rank or self.evidence.rank_for(_TRAINED_SHARE * self.tol)
         projection = self.choices.projection or Galerkin
-        method = _FITTED if like.evaluator.method == "gappy" else like.evaluator.method
-        kind = choose_evaluator(projection, method)
+        kind = choose_evaluator(projection, like.fitted.evaluator.method)
         rank = min(rank, like.rank)
         return like._replace(projection=projection, evaluator=kind, rank=rank, trained=True)
 
     def _local(self) -> list[Candidate]:
         """Local bases, where one basis needs many modes and the function can be sampled."""
         choices, evidence, structure = self.choices, self.evidence, self._structure
-        if choices.rank or choices.rows is not None or self._ranks()[0] < _MANY_MODES:
+        linear_rank = self._ranks()[0]
+        if choices.rank or choices.rows is not None or linear_rank < _MANY_MODES:
             return []
         if structure is not None and (structure.nonlocal_operations or structure.degree == 1):
             return []
@@ -152,13 +166,13 @@ class Planner:
         if patches.least_error > self.tol:
             return []
         projection = choices.projection or Galerkin
-        method = _FITTED if _FITTED in methods_for(projection) else None
+        method = FITTED if FITTED in methods_for(projection) else None
         kind, mismatch = choose_evaluator(projection, method), _SAMPLE_SHARE * self.tol
         return [
             Candidate(projection, kind, rank, mismatch, _LOCAL_COST * rank**2, True, patches)
             for rank in patches.ranks_from(_LOCAL_SHARE * self.tol)[:5:2]
             # With more modes than that they would save little, and be less stable.
-            if rank <= self._ranks()[0] // 2
+            if rank <= linear_rank // 2
         ]
 
     def _ranks(self) -> list[int]:

@@ -10,7 +10,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxrom.automatic.candidates import Candidate, Planner
+from jaxrom.automatic.candidates import DRIFT, FITTED, Candidate, Planner
 from jaxrom.automatic.estimate import Companion, Gauge, seen_squares
 from jaxrom.automatic.evidence import Evidence
 from jaxrom.automatic.patches import Patches
@@ -33,8 +33,6 @@ _STEP_GROWTH, _MOST_REFINEMENTS = 1.3, 12
 _TAIL_MODES, _TAIL_SHARE = 0.1, 0.2
 # A gap is within a factor of two of the error only if the companion's is under this part of it.
 _SHARP = 0.5
-# Over this many times the projection's error, the dynamics are at fault, and modes help little.
-_DRIFT = 3.0
 # The first few steps of training gain the most. With less time, it would not get past compiling.
 _TRAINING_STEPS, _SECONDS_TO_TRAIN = 6, 5.0
 
@@ -104,7 +102,7 @@ class CompanionSearch:
             self.search.is_trained(self.best)
             and not self._is_enough(trial)
             and _SHARP * self.best.held_out.max() < trial.held_out.max() < 1
-            and trial.error > _DRIFT * self.evidence.floors[trial.rom.basis.rank - 1]
+            and trial.error > DRIFT * self.evidence.floors[trial.rom.basis.rank - 1]
         )
 
     def _trained(self, trial: Trial) -> Trial:
@@ -136,7 +134,8 @@ class CompanionSearch:
         rank = min(max(wanted, own + 2), largest_rank(own), evidence.basis.rank)
         choices = self.search.choices._replace(projection=type(rom), rank=rank, rows=None, tau=None)
         planner = Planner(self.search.rhs, evidence.truncate(rank), choices, _SHARE * self._tol)
-        return planner.candidates()[:3]
+        # More modes would not make up for the closure that the model has in its fitted matrix.
+        return [x.fitted if rom.sample.method == FITTED else x for x in planner.candidates()[:3]]
 
     def _attempt(self, candidate: Candidate) -> list[Trial]:
         self.search.show(f"for the error estimate: {candidate}")

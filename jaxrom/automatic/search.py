@@ -103,6 +103,8 @@ class Search:
                 waiting[:] = [
                     x for x in waiting if (x.projection, x.rank) != (tried.projection, tried.rank)
                 ]
+            if tried in self.tried:
+                waiting[:0] = self.planner.with_closure(tried, self.tried[tried].error)
             # That local bases miss says nothing of one large basis.
             if tried.patches is None:
                 fruitless = 0 if self._least_error < 0.9 * before else fruitless + 1
@@ -181,9 +183,6 @@ class Search:
         started, choices = time.perf_counter(), self.choices
         if (fast := self._build(candidate)) is None:
             return
-        if candidate.patches is not None:
-            # Local bases are tried for speed. If they need that many steps, they have none to give.
-            deadline = min(deadline, time.perf_counter() + _SECONDS_FOR_SPEED)
         # A model that has been built is given a moment to run, however late it is.
         self.bench.deadline = max(deadline, time.perf_counter() + 3)
         found = self.bench.search(fast, choices.scheme, choices.dt, to_beat)

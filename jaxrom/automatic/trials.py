@@ -28,6 +28,8 @@ _STIFF_STEPS = 200
 # A projection is seldom stiffer than its full model. One that blows up with this many times the
 # full model's explicit steps is unstable in itself, and no step or scheme will mend it.
 _HOPELESS = 2
+# A step that is too long fails at once. Runs that fail late are dear, and so are given up sooner.
+_SECONDS_OF_BLOW_UPS = 5.0
 _SECONDS_TO_TIME = 0.3
 # A solve this short is mostly overhead, so a faster model would gain little.
 FAST_ENOUGH = 8e-4
@@ -88,7 +90,7 @@ class Bench:
         # A model that is stable and misses tol would miss it with any scheme.
         if found.error <= 1 and (unstable < _STIFF_STEPS or found.error > self.tol):
             return found
-        if unstable >= self._hopeless:
+        if found.error > 1 and self._hopeless <= _MOST_STEPS:
             return found
         # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
         for stiff in (Rosenbrock(refresh=8), Rosenbrock(), BDF2()):
@@ -156,7 +158,9 @@ class Bench:
             settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
             # One timing can be far off, and that of a run that blew up says nothing.
             slow = all(x.error <= 1 and x.seconds > 1.5 * to_beat for x in trials[-2:])
-            if settled or slow or unstable >= self._hopeless or time.perf_counter() > self.deadline:
+            wasted = sum(x.seconds for x in trials if x.error > 1)
+            hopeless = unstable >= self._hopeless or wasted > _SECONDS_OF_BLOW_UPS
+            if settled or slow or hopeless or time.perf_counter() > self.deadline:
                 break
         least = min(trial.error for trial in trials)
         cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)
