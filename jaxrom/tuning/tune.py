@@ -165,7 +165,7 @@ def tune(
             record_point(score)
             spent = (time.perf_counter() - started) / (budget or np.inf)
             show(max(step / steps, spent), f"loss {score.loss:.5g}")
-            if spent > 1 or (held_out is not None and history.steps_since_best >= patience):
+            if held_out is not None and history.steps_since_best >= patience:
                 break
         best, bounded = history.records[-1], None
         if horizon > 1:
@@ -193,15 +193,17 @@ def _descent(
     steps: int,
     deadline: float,
 ) -> Iterator[Score]:
-    if optimizer is None and start.matrices:
-        points = _until(deadline, line_searched_lbfgs(merit, start))
-        for _ in range(steps):
-            yield from list(itertools.islice(points, _ITERATIONS_PER_STEP))[-1:]
-    elif optimizer is None and _is_scalar(start):
-        yield from itertools.islice(line_searched_lbfgs(merit, start), steps)
+    is_lbfgs = optimizer is None and (bool(start.matrices) or _is_scalar(start))
+    if is_lbfgs:
+        points = line_searched_lbfgs(merit, start)
     else:
-        optimizer = optimizer or _default_adam(merit, steps)
-        yield from itertools.islice(guarded_optax(optimizer, merit, start), steps)
+        points = guarded_optax(optimizer or _default_adam(merit, steps), merit, start)
+    points = _until(deadline, points)
+    iterations = _ITERATIONS_PER_STEP if is_lbfgs and start.matrices else 1
+    for _ in range(steps):
+        if not (reached := list(itertools.islice(points, iterations))):
+            return
+        yield reached[-1]
 
 
 def _until(deadline: float, points: Iterator[Score]) -> Iterator[Score]:

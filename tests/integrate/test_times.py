@@ -123,21 +123,24 @@ def test_a_failed_run_ends_early(jit):
 
 
 INTERRUPTED = """
-import signal, diffrax, jax.numpy as jnp, jaxrom
+import signal, diffrax, jax.numpy as jnp, jaxrom, optax
 signal.signal(signal.SIGINT, signal.default_int_handler)
 rhs, y0 = lambda t, y, _: jnp.sin(jnp.roll(y, 1) + 50 * t) - y, jnp.linspace(0, 1, 5000)
 adaptive = dict(scheme=diffrax.Heun(), stepsize_controller=diffrax.PIDController(1e-4, 1e-4))
+run = jaxrom.solve(rhs, y0[::500], jnp.linspace(0, 0.1, 11), dt=0.01)
+rom, slowly = jaxrom.APG(rhs, jaxrom.pod(run, rank=2), 0.1), optax.sgd(1e-9)
 for work in [
-    lambda end: jaxrom.solve(rhs, y0, [0, end], dt=1e-3, progress=True),
-    lambda end: jaxrom.solve(rhs, y0, [0, end], max_steps=10**9, **adaptive),
-    lambda end: jaxrom.sweep(rhs, y0, [0, end], dt=1e-3, args=[1.0, 2.0]),
+    lambda end: jaxrom.solve(rhs, y0, [0, end], dt=1e-3, progress=True).ys,
+    lambda end: jaxrom.solve(rhs, y0, [0, end], max_steps=10**9, **adaptive).ys,
+    lambda end: jaxrom.sweep(rhs, y0, [0, end], dt=1e-3, args=[1.0, 2.0]).ys,
+    lambda end: jaxrom.tune(rom, run, dt=0.01, optimizer=slowly, steps=round(10 * end)).losses,
 ]:
-    before = work(0.1).ys
+    before = work(0.1)
     try:
         print("running", flush=True)
         work(1e6)
     except KeyboardInterrupt:
-        print((work(0.1).ys == before).all(), flush=True)
+        print((work(0.1) == before).all(), flush=True)
 """
 
 
@@ -146,7 +149,7 @@ def test_ctrl_c_stops_endless_runs_and_leaves_the_interpreter_usable():
     # The alarm ends a child that does not hear, so that the test fails and does not hang.
     program = f"import signal; signal.alarm(180)\n{INTERRUPTED}"
     with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
-        for _ in range(3):
+        for _ in range(4):
             assert child.stdout.readline() == "running\n"
             time.sleep(1)
             child.send_signal(signal.SIGINT)

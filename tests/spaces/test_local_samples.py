@@ -146,3 +146,13 @@ def test_refusals():
     for other in (large_basis(), local(large_basis(), runs(), rank=12, count=5, overlap=1)):
         with pytest.raises(ValueError, match="fitted to other local bases"):
             jaxrom.Galerkin(front, other, sample=sample)
+
+
+def test_own_restriction_is_saved_and_comes_back_through_like(tmp_path):
+    def by_hand(rows):
+        return np.arange(Y0.size), lambda t, y, inflow: front(t, y, inflow)[rows]
+
+    rom = jaxrom.hyperreduce(jaxrom.Galerkin(front, space(2)), runs(), rank=20, by_hand=by_hand)
+    jaxrom.save(file := tmp_path / "rom.npz", rom)
+    for like in (rom, by_hand):
+        assert_array_equal(run(jaxrom.load(file, front, like=like)).ys, run(rom).ys)

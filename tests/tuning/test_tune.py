@@ -114,3 +114,8 @@ def test_mistakes():
         tune(apg(lambda t, a, args: 0.1), RUN)
     with pytest.raises(TypeError, match="must be a Solution"):
         tune(apg(0.1), RUN.ys)
+
+
+@pytest.mark.parametrize("optimizer", [None, optax.sgd(1e-3)])
+def test_a_spent_budget_ends_the_descent_after_one_step(optimizer):
+    assert len(tune(apg(0.01), RUN, optimizer=optimizer, steps=10**12, budget=1e-9).losses) == 2
