@@ -9,10 +9,14 @@ demo: $(INSTALLED)
 	PYTHONPATH=. $(BIN)/jaxrom run benchmarks/models/flame.py --tol 1e-2 --budget 120 \
 		--scheme rk4 --out results/demo
 
-# The tests mostly wait for LLVM, so its optimiser is off; test-newest and the notebooks keep it on.
-# Many start a new Python, which is slow with no bytecode.
+# The tests mostly wait for small programs to compile, which these flags make twice as quick. A solve
+# still chooses its own emitters and level, and the tests of the compiler itself run with no flag.
+QUICK_COMPILER := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+# Many tests start a new Python, which is slow with no bytecode.
+test: export PYTHONDONTWRITEBYTECODE :=
 test: $(INSTALLED)
-	XLA_FLAGS=--xla_backend_optimization_level=0 PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2
+	$(BIN)/pytest -q -n 2 --dist worksteal tests/runtime
+	XLA_FLAGS="$(QUICK_COMPILER)" $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/runtime
 
 # The newest JAX needs Python 3.12 or later. Name one, or let micromamba fetch one.
 NEWER_PYTHON ?= .venv-python/bin/python

@@ -15,7 +15,7 @@ _ALWAYS: dict[str, Any] = {
 }
 # The newer emitters recompute what the parts of a stack share, as in the tangent of a flux.
 # `shaping` mends most of that, and the older ones all. The newer gain a little on a plain rate.
-_FOR_DERIVATIVES: dict[str, Any] = {"xla_cpu_use_fusion_emitters": False}
+_NEWER_EMITTERS = "xla_cpu_use_fusion_emitters"
 # One level down is up to 15 % faster with the newer emitters. With the older it is slower on a
 # whole mesh, but on a sample it is as fast, and compiles in two thirds of the time.
 _ONE_LEVEL_DOWN: dict[str, Any] = {"xla_backend_optimization_level": 2}
@@ -42,7 +42,7 @@ class Workload(NamedTuple):
 def compiler_options(workload: Workload) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
-    wanted = _ALWAYS | (_FOR_DERIVATIVES if workload.derivatives else {})
+    wanted = _ALWAYS | {_NEWER_EMITTERS: not workload.derivatives}
     wanted |= _ONE_LEVEL_DOWN if workload.sampled or not workload.derivatives else {}
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
@@ -50,8 +50,7 @@ def compiler_options(workload: Workload) -> dict[str, Any]:
 
 @contextlib.contextmanager
 def tracing_for(options: dict[str, Any]) -> Iterator[None]:
-    older = _FOR_DERIVATIVES.items() <= options.items()
-    token = joins_are_fused.set(joins_are_fused.get() and not older)
+    token = joins_are_fused.set(joins_are_fused.get() and options.get(_NEWER_EMITTERS, True))
     try:
         yield
     finally:
