@@ -89,8 +89,9 @@ class CompanionSearch:
         return self._companion(self._refined(self.best.rom), is_other=False)
 
     def _is_richer(self, trial: Trial) -> bool:
-        own = self.best.rom.space.rank
-        return trial.rom.space.rank >= 1.2 * own and trial.error <= 1.5 * self.best.error
+        """For a "no", a rougher one will do: its estimate errs on the high side."""
+        own, slack = self.best.rom.space.rank, 1.5 if self.best.error <= self._tol else 2.5
+        return trial.rom.space.rank >= 1.2 * own and trial.error <= slack * self.best.error
 
     def _is_enough(self, trial: Trial) -> bool:
         """A "no" should be quick, so any second model will do for it."""

@@ -21,11 +21,13 @@ from jaxrom.projection import AbstractReducedModel
 _SECONDS_FOR_SPEED = 50.0
 # So many attempts in a row may fail to lower the error by a tenth, or fewer once time is short.
 _PATIENCE = 4
+# Training can usually mend an error of up to this many times tol.
+_NEAR_MISS = 2.0
 _SECONDS_FOR_CAUSE = 8.0
 # With less time than this, training would hardly get past compiling.
 _SECONDS_TO_TRAIN = 8.0
 # Training is the last resort for a model that misses tol, and such a model is often large.
-_SECONDS_TO_MEND = 75.0
+_SECONDS_TO_MEND = 50.0
 
 
 @dataclasses.dataclass
@@ -92,9 +94,7 @@ class Search:
             if self.budget is not None and self.tried and not self._has_time(self.budget):
                 self.out_of_time = True
                 return
-            patience = _PATIENCE if self._has_time(_SECONDS_FOR_SPEED) else 2
-            patience = 1 if self._last_attempt > _SECONDS_FOR_SPEED / 2 else patience
-            if self.budget is None and fruitless >= patience:
+            if self.budget is None and fruitless >= self._patience:
                 return
             before = self._least_error
             self._attempt(tried := waiting.pop(0), self.started + (self.budget or math.inf))
@@ -199,6 +199,14 @@ class Search:
     @property
     def _least_error(self) -> float:
         return min((trial.error for trial in self.tried.values()), default=np.inf)
+
+    @property
+    def _patience(self) -> int:
+        """Dear attempts get one chance, and sooner so if training is likely to do instead."""
+        is_near = self._least_error < _NEAR_MISS * self.tol
+        if self._last_attempt > _SECONDS_FOR_SPEED / (5 if is_near else 2):
+            return 1
+        return _PATIENCE if self._has_time(_SECONDS_FOR_SPEED) else 2
 
     def _has_time(self, seconds: float) -> bool:
         """Whether one more attempt like the last would end within that time."""
