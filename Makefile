@@ -9,8 +9,8 @@ demo: $(INSTALLED)
 	PYTHONPATH=. $(BIN)/jaxrom run benchmarks/models/flame.py --tol 1e-2 --budget 120 \
 		--scheme rk4 --out results/demo
 
-# The tests mostly wait for small programs to compile, which these flags make twice as quick. A solve
-# still chooses its own emitters and level, and the tests of the compiler itself run with no flag.
+# The tests mostly wait for small programs to compile, which these flags shorten. A solve still
+# chooses its own emitters and level, and the tests of the compiler itself run with no flag.
 QUICK_COMPILER := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 # Many tests start a new Python, which is slow with no bytecode.
 test: export PYTHONDONTWRITEBYTECODE :=

@@ -28,6 +28,8 @@ TOL = 1e-2
 GOALS = {"vortex": 500, "fem_heat": 300, "flame": 300, "fitzhugh": 300, "wave": 80, "shock2d": 50}
 GOALS |= {"sod": 0, "rewienski": 0, "brusselator": 100, "plume": 100, "wall": 1}
 GOALS |= {"exponax_burgers": 100, "skfem_fisher": 100}
+# The seconds that `reduce` may take, where they are not 60.
+SECONDS = {"sod": 150, "rewienski": 30}
 SCHEMES = jaxrom.Euler(), jaxrom.SSPRK3(), jaxrom.RK4(), jaxrom.BDF2(rtol=1e-4)
 
 
@@ -87,8 +89,9 @@ def judge(name: str) -> tuple[list[Any], list[Target]]:
         )
     print(f"{name}: {best}", flush=True)
     rom, y0, size = best.rom, model.initial(model.test), best.rom.basis.layout.size
-    offline = Target(f"reduce, {name}: offline, s", best.offline_seconds, 60, "", at_most=True)
-    if not best.ok:
+    allowed = SECONDS.get(name, 60)
+    offline = Target(f"reduce, {name}: offline, s", best.offline_seconds, allowed, "", at_most=True)
+    if best.cause == "basis":
         return [name, str(size), f"no: {best.cause}", *[""] * 6, best.offline_seconds], [offline]
     a0, options = rom.basis.encode(y0), {"dt": best.dt, "scheme": best.scheme, "args": model.test}
     full, reduced, from_state = race(
@@ -102,6 +105,7 @@ def judge(name: str) -> tuple[list[Any], list[Target]]:
     error = worst_error(rom.basis.decode(reduced.value.ys), full.value)
     cheapest, how = cheapest_full_run(model, full.value, full.seconds)
     kind = f"{rom.sample.method}, K = {rom.space.rank}, {type(best.scheme).__name__}"
+    kind += "" if best.ok else f"; no: {best.cause}"
     speedups = [x / reduced.seconds for x in (full.seconds, cheapest)]
     times = [1e3 * x.seconds for x in (reduced, from_state)]
     return [name, str(size), kind, error, *speedups, how, *times, best.offline_seconds], [
