@@ -28,8 +28,8 @@ _STIFF_STEPS = 200
 # A projection is seldom stiffer than its full model. One that blows up with this many times the
 # full model's explicit steps is unstable in itself, and no step or scheme will mend it.
 _HOPELESS = 2
-# A step that is too long fails at once. Runs that fail late are dear, and so are given up sooner.
-_SECONDS_OF_BLOW_UPS = 5.0
+# A step that is too long fails at once. Runs that fail late are dear, and this limits their total.
+_SECONDS_OF_BLOW_UPS = 20.0
 _SECONDS_TO_TIME = 0.3
 # A solve this short is mostly overhead, so a faster model would gain little.
 FAST_ENOUGH = 8e-4

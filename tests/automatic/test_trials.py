@@ -4,6 +4,7 @@ import numpy as np
 import pytest
 
 import jaxrom
+from jaxrom.automatic import trials
 from jaxrom.automatic.evidence import Evidence
 from jaxrom.automatic.trials import Bench
 from jaxrom.io.cache import cached_solve
@@ -26,3 +27,15 @@ def test_a_model_that_is_unstable_in_itself_is_given_up_soon(make, monkeypatch):
     growing = jaxrom.Galerkin(lambda t, y, args: 30 * y**3, evidence.basis)
     assert bench.search(growing, None, None).error > 1
     assert all(scheme.explicit and dt > PROBLEM.dt / 3 for scheme, dt in tried)
+
+
+def test_only_runs_that_blow_up_count_towards_giving_up(monkeypatch):
+    runs = [PROBLEM.solve(args=viscosity) for viscosity in (0.1, 0.15, 0.2)]
+    evidence = Evidence.of(burgers, runs, 12, None, None)
+    bench, rom = Bench(evidence.targets, 0.01), jaxrom.Galerkin(burgers, evidence.basis)
+    assert bench.search(rom, jaxrom.RK4(), None).error < 0.01
+    monkeypatch.setattr(trials, "_SECONDS_OF_BLOW_UPS", 0.0)
+    assert bench.search(rom, jaxrom.BDF2(), None).error < 0.01
+    stiff = jaxrom.Galerkin(lambda t, y, args: burgers(t, y, 3.0), evidence.basis)
+    given_up = bench.search(stiff, jaxrom.RK4(), None)
+    assert given_up.error > 1 and given_up.dt == 1 / 8
