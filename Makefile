@@ -3,7 +3,7 @@ BIN := .venv/bin
 INSTALLED := .venv/installed
 DOCS_INSTALLED := .venv/docs-installed
 
-.PHONY: demo test test-newest test-oldest lint format benchmarks docs notebooks pictures
+.PHONY: demo test test-manual test-newest test-oldest lint format benchmarks docs notebooks pictures
 
 demo: $(INSTALLED)
 	PYTHONPATH=. $(BIN)/jaxrom run benchmarks/models/flame.py --tol 1e-2 --budget 120 \
@@ -12,11 +12,16 @@ demo: $(INSTALLED)
 # The tests mostly wait for small programs to compile, which these flags shorten. A solve still
 # chooses its own emitters and level, and the tests of the compiler itself run with no flag.
 QUICK_COMPILER := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
+COMPILER_TESTS := tests/runtime/test_kernel.py tests/runtime/test_stored.py
+PAGE_TESTS := tests/test_docs.py::test_samples_run
 # Many tests start a new Python, which is slow with no bytecode.
-test: export PYTHONDONTWRITEBYTECODE :=
+PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
 test: $(INSTALLED)
-	$(BIN)/pytest -q -n 2 --dist worksteal tests/runtime
-	XLA_FLAGS="$(QUICK_COMPILER)" $(BIN)/pytest -q -n 2 --dist worksteal --ignore tests/runtime
+	$(PYTEST) $(COMPILER_TESTS)
+	XLA_FLAGS="$(QUICK_COMPILER)" $(PYTEST) $(addprefix --deselect ,$(COMPILER_TESTS) $(PAGE_TESTS))
+
+test-manual: $(INSTALLED)
+	$(PYTEST) $(PAGE_TESTS)
 
 # The newest JAX needs Python 3.12 or later. Name one, or let micromamba fetch one.
 NEWER_PYTHON ?= .venv-python/bin/python
