@@ -90,7 +90,8 @@ class Bench:
         # A model that is stable and misses tol would miss it with any scheme.
         if found.error <= 1 and (unstable < _STIFF_STEPS or found.error > self.tol):
             return found
-        if found.error > 1 and self._hopeless <= _MOST_STEPS:
+        # A step that was given may just be too long, which a stiff scheme can mend.
+        if dt is None and found.error > 1 and self._hopeless <= _MOST_STEPS:
             return found
         # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
         for stiff in (Rosenbrock(refresh=8), Rosenbrock(), BDF2()):

@@ -39,3 +39,13 @@ def test_only_runs_that_blow_up_count_towards_giving_up(monkeypatch):
     stiff = jaxrom.Galerkin(lambda t, y, args: burgers(t, y, 3.0), evidence.basis)
     given_up = bench.search(stiff, jaxrom.RK4(), None)
     assert given_up.error > 1 and given_up.dt == 1 / 8
+
+
+def test_a_given_step_that_is_too_long_for_rk4_gets_a_stiff_scheme():
+    problem = jaxrom.Problem(burgers, PROBLEM.y0, PROBLEM.ts, dt=0.005)
+    runs = [problem.solve(args=viscosity) for viscosity in (2.0, 2.5, 3.0)]
+    evidence = Evidence.of(burgers, runs, 8, None, None)
+    bench, rom = Bench(evidence.targets, 0.01), jaxrom.Galerkin(burgers, evidence.basis)
+    assert bench.trial(rom, jaxrom.RK4(), 0.1).error > 1
+    found = bench.search(rom, None, 0.1)
+    assert not found.scheme.explicit and found.error < 0.1
