@@ -1,9 +1,12 @@
 """A class for each kind of warning, so that `warnings.filterwarnings` can tell them apart."""
 
 import contextlib
+import contextvars
 import os
 import sys
 import warnings
+from collections.abc import Iterator
+from typing import TypeAlias
 
 import equinox
 
@@ -47,8 +50,32 @@ class ExtrapolationWarning(JaxromWarning):
     """A model from `reduce` is run on something unlike what it was validated on."""
 
 
+Collected: TypeAlias = list[tuple[str, type[JaxromWarning]]]
+
+_collecting: contextvars.ContextVar[Collected | None] = contextvars.ContextVar(
+    "collecting", default=None
+)
+
+
+@contextlib.contextmanager
+def collected() -> Iterator[Collected]:
+    """Gather this thread's calls of `warn`, as (message, kind), in place of emitting them.
+
+    `warnings.catch_warnings` is global, and would swallow the warnings of other threads too.
+    """
+    found: Collected = []
+    token = _collecting.set(found)
+    try:
+        yield found
+    finally:
+        _collecting.reset(token)
+
+
 def warn(message: str, kind: type[JaxromWarning]) -> None:
     """Warn, pointing at the user's line however deep in the package the cause was found."""
+    if (found := _collecting.get()) is not None:
+        found.append((message, kind))
+        return
     frame, level = sys._getframe(), 1
     while frame.f_back is not None and frame.f_code.co_filename.startswith(_NOT_THE_USERS):
         frame, level = frame.f_back, level + 1
