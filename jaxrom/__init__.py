@@ -29,6 +29,7 @@ from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_fields, read_snapshots
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
+from jaxrom.released import forward_moved_names as _forward_moved_names
 from jaxrom.restriction import restrict
 from jaxrom.tuning import estimate_tau, tune
 
@@ -73,6 +74,8 @@ __all__ = [
     "warnings",
     "write_fields",
 ]
+
+_forward_moved_names()
 
 
 def __getattr__(name: str) -> object:

@@ -2,8 +2,8 @@ import re
 from pathlib import Path
 
 ORDER = """
-    core runtime tracing restriction basis folding spaces integrate projection hyper analysis tuning
-    problems io automatic plot cli
+    core runtime tracing restriction basis folding spaces nonlinear integrate projection hyper
+    analysis tuning problems io automatic plot cli released
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 

@@ -29,7 +29,7 @@ from jaxrom.integrate.solve import Scheme
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 
 # κ and ‖ℙ‖ each cost an eigenvalue problem, so they are found at no more states than this.
 _STATES = 12
@@ -55,7 +55,7 @@ class ErrorBound(NamedTuple):
     residuals: History
 
 
-@looking_once()
+@cached_traces()
 def error_bound(
     rom: AbstractReducedModel,
     full: Solution,

@@ -18,14 +18,14 @@ from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.model import as_model
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 
 # Above this many unknowns, only the eigenvalues of largest modulus are found, matrix-free.
 _DENSE_LIMIT = 400
 _DOMINANT = 12
 
 
-@looking_once()
+@cached_traces()
 def spectrum(
     model: RightHandSide,
     y: PyTree,

@@ -19,10 +19,10 @@ from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, AbstractReducedModel
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 
 
-@looking_once()
+@cached_traces()
 def reduce(
     rhs: RightHandSide | Problem,
     data: Data | None = None,

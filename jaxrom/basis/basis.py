@@ -29,7 +29,7 @@ class Block(eqx.Module):
     # Rows that are biorthogonal to the modes. None where the modes are orthonormal themselves.
     duals: Inexact[Array, "k n"] | None = None
     # The root of the Σσ² that `singular_values` leaves out.
-    unseen: Float[Array, ""] | None = None
+    tail_norm: Float[Array, ""] | None = None
 
     def project(self, rows: Inexact[Array, "*batch n"]) -> Inexact[Array, "*batch k"]:
         duals = self.modes if self.duals is None else self.duals
@@ -103,7 +103,7 @@ class Basis(AbstractSpace):
         blocks: Any = self.blocks
         if blocks[0].singular_values is None:
             return None
-        tails = [np.append(b.singular_values[len(b.modes) :], b.unseen) for b in blocks]
+        tails = [np.append(b.singular_values[len(b.modes) :], b.tail_norm) for b in blocks]
         return float(np.hypot.reduce(np.concatenate(tails)))
 
     @property

@@ -5,8 +5,8 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.basis.basis import Block
-from jaxrom.basis.summary import Summary
-from jaxrom.basis.svd import Spectrum, exact_svd, gram_svd, polish, randomized_svd
+from jaxrom.basis.summary import CompressedSnapshots
+from jaxrom.basis.svd import Spectrum, exact_svd, gram_svd, randomized_svd, reorthonormalize
 from jaxrom.basis.tall import SnapshotRows, peaks, placed_like
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, split_diagonal, to_device, weigh
@@ -16,7 +16,7 @@ GRAM_FROM = 1e10
 
 
 def decompose(
-    summary: Summary,
+    summary: CompressedSnapshots,
     weights: HostWeights,
     truncation: Truncation,
     noise: float,
@@ -38,11 +38,11 @@ def decompose(
     elif method == "auto" and len(rows) < rows.shape[1] and len(rows) * rows.size >= GRAM_FROM:
         spectrum = gram_svd(rows, coupling, truncation)
     spectrum = spectrum or exact_svd(rows, coupling)
-    values, unseen = spectrum.values, spectrum.unseen + summary.unseen
+    values, tail_energy = spectrum.values, spectrum.tail_energy + summary.tail_energy
     floor = noise * np.hypot.reduce(values, initial=offset)
-    count = min(truncation.count(values, unseen), int(np.sum(values > floor)))
+    count = min(truncation.count(values, tail_energy), int(np.sum(values > floor)))
 
-    modes = polish(spectrum.modes(count), coupling)
+    modes = reorthonormalize(spectrum.modes(count), coupling)
     if root is not None:
         modes /= root
     # Each mode's largest entry is made positive, so that the result does not depend on LAPACK.
@@ -51,7 +51,9 @@ def decompose(
         placed_like(weights, rows) if root is not None and coupling is None else to_device(weights)
     )
     on_device = modes if isinstance(modes, jax.Array) else jax.device_put(modes)
-    return Block(on_device, metric, jnp.asarray(values), unseen=jnp.asarray(np.sqrt(unseen)))
+    return Block(
+        on_device, metric, jnp.asarray(values), tail_norm=jnp.asarray(np.sqrt(tail_energy))
+    )
 
 
 def _sketch_until_enough(
@@ -70,7 +72,7 @@ def _sketch_until_enough(
         if len(spectrum.values) == min(rows.shape) or spectrum.values[-1] <= floor:
             return spectrum
         # A difference of sums cannot show a tail below its own round-off.
-        unseen = max(total - np.sum(spectrum.values**2), np.finfo(float).eps * total)
-        if truncation.count(spectrum.values, unseen) <= rank:
-            return spectrum._replace(unseen=unseen)
+        tail_energy = max(total - np.sum(spectrum.values**2), np.finfo(float).eps * total)
+        if truncation.count(spectrum.values, tail_energy) <= rank:
+            return spectrum._replace(tail_energy=tail_energy)
         rank *= 2

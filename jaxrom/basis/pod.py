@@ -14,7 +14,7 @@ from jaxrom.basis.layout import Layout, Split
 from jaxrom.basis.masks import mask_of, zero_under
 from jaxrom.basis.snapshots import as_snapshots
 from jaxrom.basis.stream import Stream, is_stream
-from jaxrom.basis.summary import Moments, Summary, working_rank
+from jaxrom.basis.summary import CompressedSnapshots, Moments, working_rank
 from jaxrom.basis.tall import placed_like, split_into_rows
 from jaxrom.basis.truncation import EnergyRule, Truncation, read_truncations
 from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights
@@ -168,17 +168,17 @@ def _summarise(
     center: Any,
     metrics: list[HostWeights],
     truncations: list[Truncation],
-) -> list[Summary]:
+) -> list[CompressedSnapshots]:
     """Each block's snapshots: as they are if they come in one chunk, and else compressed."""
-    summaries: dict[int, Summary] = {}
+    summaries: dict[int, CompressedSnapshots] = {}
     centers = _center_by_block(center, layout)
     for chunk in chunks:
         for i, rows in enumerate(split_into_rows(chunk, layout)):
             if i in summaries:
                 summaries[i] = summaries[i].compress(metrics[i], truncations[i])
-                summaries[i] = summaries[i].join(Summary.of(rows, centers[i]))
+                summaries[i] = summaries[i].join(CompressedSnapshots.of(rows, centers[i]))
             else:
-                summaries[i] = Summary.of(rows, centers[i])
+                summaries[i] = CompressedSnapshots.of(rows, centers[i])
         del chunk, rows  # Before the next one is read.
     return list(summaries.values())
 

@@ -1,7 +1,7 @@
 """The seam of spaces: which states a reduced model can take."""
 
 import abc
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -14,9 +14,6 @@ from jaxrom.core.products import matmul
 from jaxrom.core.tangents import dense_jacobian
 from jaxrom.core.trees import as_real_vector, construct
 from jaxrom.core.types import Coordinates
-
-if TYPE_CHECKING:
-    from jaxrom.basis.basis import Basis
 
 Inner: TypeAlias = Inexact[Array, " rank"]
 # A space's own state, such as the number of the active local basis. None if it has none.
@@ -33,7 +30,7 @@ class AbstractSpace(Kind):
         basis: The linear basis that holds the space.
     """
 
-    basis: eqx.AbstractVar["Basis"]
+    basis: eqx.AbstractVar[Any]  # A `Basis`, which is itself a space and so is defined later.
 
     @property
     @abc.abstractmethod

@@ -24,7 +24,7 @@ class Spectrum(NamedTuple):
     values: Float[np.ndarray, " r"]
     rotation: Inexact[np.ndarray, "r _"]
     frame: SnapshotRows
-    unseen: float = 0.0  # The Σσ² that `values` leaves out.
+    tail_energy: float = 0.0  # The Σσ² that `values` leaves out.
 
     def modes(self, count: int) -> SnapshotRows:
         return mix(self.rotation[:count], self.frame)
@@ -56,8 +56,10 @@ def gram_svd(
     count, most = (truncation.count(np.where(known, values, guess)) for guess in (0, limit))
     if count != most or count > np.sum(values > GRAM_KEEPS * values[0]):
         return None
-    unseen = np.sum(values[~known] ** 2) + 4 * np.finfo(float).eps * total
-    return _from_left_vectors(values[known], left[:, known], snapshots)._replace(unseen=unseen)
+    tail_energy = np.sum(values[~known] ** 2) + 4 * np.finfo(float).eps * total
+    return _from_left_vectors(values[known], left[:, known], snapshots)._replace(
+        tail_energy=tail_energy
+    )
 
 
 def randomized_svd(snapshots: SnapshotRows, weights: HostWeights, rank: int, seed: int) -> Spectrum:
@@ -71,7 +73,7 @@ def randomized_svd(snapshots: SnapshotRows, weights: HostWeights, rank: int, see
     return _in_frame(coefficients, frame)
 
 
-def polish(modes: SnapshotRows, weights: HostWeights) -> SnapshotRows:
+def reorthonormalize(modes: SnapshotRows, weights: HostWeights) -> SnapshotRows:
     """Make nearly orthonormal modes orthonormal, each moving only against those before it."""
     with jax.default_matmul_precision("highest"):
         gram = np.asarray(modes @ weigh(weights, modes).conj().T)
@@ -81,7 +83,7 @@ def polish(modes: SnapshotRows, weights: HostWeights) -> SnapshotRows:
 
 
 def _from_left_vectors(values: np.ndarray, left: np.ndarray, snapshots: SnapshotRows) -> Spectrum:
-    """Mode i is wᵢᴴX / σᵢ. Its error of ε σ₁/σᵢ calls for `polish`, and harms no projection."""
+    """Mode i is wᵢᴴX / σᵢ. Its error of ε σ₁/σᵢ spoils orthogonality, but no projection."""
     divisors = np.maximum(values, np.finfo(float).tiny)
     return Spectrum(values, left.conj().T * (1 / divisors[:, None]), snapshots)
 

@@ -21,16 +21,16 @@ class Truncation:
     rule: EnergyRule
     most: int | None = None  # A cap on the count that `energy` gives.
 
-    def count(self, values: Float[np.ndarray, " r"], unseen: float = 0.0) -> int:
+    def count(self, values: Float[np.ndarray, " r"], tail_energy: float = 0.0) -> int:
         """The modes asked for; more than `len(values)` if those fall short.
 
-        `unseen` is the Σσ² of the singular values that were not computed.
+        `tail_energy` is the Σσ² of the singular values that were not computed.
         """
         if self.energy is None:
             return self.rank or 0
         terms = values**2 if self.rule == "squares" else values
         # Summing from the small end keeps tails that 1 − cumsum would round away.
-        tails = np.append(np.cumsum(terms[::-1])[::-1], 0) + unseen
+        tails = np.append(np.cumsum(terms[::-1])[::-1], 0) + tail_energy
         count = max(int(np.sum(tails > (1 - self.energy) * tails[0] * (1 + 1e-12))), 1)
         return min(count, self.most or count)
 

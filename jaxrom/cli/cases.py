@@ -41,7 +41,7 @@ HYPER_METHODS = list(dict.fromkeys(name for kind in METHODS.values() for name in
 
 
 @dataclasses.dataclass(frozen=True)
-class Row:
+class ModelRow:
     """One reduced model to run. APG with no τ takes `estimate_tau`'s."""
 
     method: str
@@ -91,7 +91,7 @@ class Case:
     dt: float | None = None
     tau: float | None = None
     # The default rows, each with its published error at the default rank, if there is one.
-    table: dict[Row, float | None] = dataclasses.field(default_factory=dict)
+    table: dict[ModelRow, float | None] = dataclasses.field(default_factory=dict)
     full_run: Callable[[Problem, Any], Solution] = _cached_run
     # Whether models are judged at the problem's `args`, even if it has `test_args`.
     reconstructs: bool = False
@@ -118,13 +118,13 @@ CASES = {
         rank=150,
         tau=4.3e-4,
         table={
-            Row("galerkin", SSPRK3(), 5e-4): 1.5752,
-            Row("galerkin", ImplicitEuler(), 5e-4): 1.0344,
-            Row("apg", SSPRK3(), 5e-4, 4.3e-4): 1.0637,
-            Row("apg", ImplicitEuler(), 5e-4, 4.3e-4): 0.8057,
-            Row("apg", ImplicitEuler(), 1e-3, 4.3e-4): 0.7983,
-            Row("lspg", ImplicitEuler(), 5e-4): 1.1668,
-            Row("lspg", ImplicitEuler(), 1e-3): 1.4917,
+            ModelRow("galerkin", SSPRK3(), 5e-4): 1.5752,
+            ModelRow("galerkin", ImplicitEuler(), 5e-4): 1.0344,
+            ModelRow("apg", SSPRK3(), 5e-4, 4.3e-4): 1.0637,
+            ModelRow("apg", ImplicitEuler(), 5e-4, 4.3e-4): 0.8057,
+            ModelRow("apg", ImplicitEuler(), 1e-3, 4.3e-4): 0.7983,
+            ModelRow("lspg", ImplicitEuler(), 5e-4): 1.1668,
+            ModelRow("lspg", ImplicitEuler(), 1e-3): 1.4917,
         },
         full_run=_plain_run,
         picks_runs=False,
@@ -142,7 +142,7 @@ CASES = {
         dt=0.5,
         tau=0.1,
         table={
-            Row(method, SSPRK3(), dt, tau, hyper): None
+            ModelRow(method, SSPRK3(), dt, tau, hyper): None
             for hyper, dt in ((None, 0.5), ("gappy", 1.0))
             for method, tau in (("galerkin", None), ("apg", 0.1))
         },

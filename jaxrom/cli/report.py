@@ -17,7 +17,7 @@ from jaxrom.core.solution import Status
 
 
 @dataclasses.dataclass(frozen=True)
-class Summary:
+class CaseSummary:
     name: str
     case: Case
     judged_on: str
@@ -32,7 +32,7 @@ class Summary:
         return self.case.table.get(outcome.row) if self.basis.rank == self.case.rank else None
 
 
-def print_table(summary: Summary) -> None:
+def print_table(summary: CaseSummary) -> None:
     basis, integrated = summary.basis, summary.case.integrated
     error = "∫‖a − encode(u)‖ dt" if integrated else "‖ũ − u‖ / ‖u − ū‖"
     table = Table(
@@ -72,7 +72,7 @@ def print_table(summary: Summary) -> None:
             console.print(f"{outcome.row.label}: {outcome.failure}")
 
 
-def write_results(folder: Path, summary: Summary) -> None:
+def write_results(folder: Path, summary: CaseSummary) -> None:
     def record(outcome: Outcome) -> dict[str, Any]:
         row = outcome.row
         return {

@@ -10,7 +10,7 @@ from jaxtyping import Array, Float
 
 from jaxrom.analysis import error_history, fluctuation_error, integrated_error
 from jaxrom.basis import Basis
-from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row
+from jaxrom.cli.cases import METHODS, SCHEMES, Case, ModelRow
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.hyperreduce import hyperreduce, methods_for
@@ -30,7 +30,7 @@ _RUNS_TUNED_ON = 6
 
 @dataclasses.dataclass(frozen=True)
 class Outcome:
-    row: Row
+    row: ModelRow
     rom: Any
     solution: Solution
     timing: Timing
@@ -49,7 +49,7 @@ class Outcome:
         return np.asarray(self.rom.tau).tolist() if self.rom.has_tau() else None
 
 
-def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> list[Row]:
+def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> list[ModelRow]:
     flags = ("method", "scheme", "tau", "dt", "hyper", "tune")
     if case.table and all(getattr(options, flag) is None for flag in flags):
         return list(case.table)
@@ -67,7 +67,7 @@ def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> li
     if options.hyper and options.hyper not in (allowed := methods_for(METHODS[methods[0]])):
         raise ValueError(f"{methods[0]} takes --hyper {' or '.join(allowed)}, not {options.hyper}.")
     tau, dt = case.tau if options.tau is None else options.tau, options.dt or case.dt or problem.dt
-    rows = [Row(m, scheme, dt, tau if _has_tau(m) else None, options.hyper) for m in methods]
+    rows = [ModelRow(m, scheme, dt, tau if _has_tau(m) else None, options.hyper) for m in methods]
     return rows + [dataclasses.replace(rows[-1], tune=options.tune)] * bool(options.tune)
 
 
@@ -88,7 +88,7 @@ def _can_use(method: str, scheme: Any) -> bool:
     return Service.RESIDUAL not in METHODS[method].needs or as_scheme(scheme).has_residual
 
 
-def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:
+def build(row: ModelRow, problem: Problem, basis: Basis, runs: list[Solution]) -> Any:
     settings: Any = {"dt": row.dt, "scheme": row.scheme}
     own = {}
     if _has_tau(row.method):
@@ -100,7 +100,7 @@ def build(row: Row, problem: Problem, basis: Basis, runs: list[Solution]) -> Any
     return hyperreduce(rom, runs, method=row.hyper, cells=problem.cells, **settings)
 
 
-def tune_row(row: Row, rom: Any, runs: list[Solution]) -> TuneResult:
+def tune_row(row: ModelRow, rom: Any, runs: list[Solution]) -> TuneResult:
     """A τ for each mode starts from the best scalar."""
     data, settings = spread(runs, _RUNS_TUNED_ON), {"dt": row.dt, "scheme": row.scheme}
     result = tune(rom, data, **settings)
@@ -109,7 +109,7 @@ def tune_row(row: Row, rom: Any, runs: list[Solution]) -> TuneResult:
     return tune(with_tau(rom, jnp.full(rom.basis.rank, result.rom.tau)), data, **settings)
 
 
-def judge(row: Row, rom: Any, full: Solution, tuning: TuneResult | None = None) -> Outcome:
+def judge(row: ModelRow, rom: Any, full: Solution, tuning: TuneResult | None = None) -> Outcome:
     basis, a0 = rom.basis, rom.basis.encode(index_leaves(full.ys, 0))
     settings: Any = {"dt": row.dt, "scheme": row.scheme, "args": full.args, "throw": False}
     reduced, timing = timed(lambda: solve(rom, a0, full.ts, **settings))

@@ -15,7 +15,15 @@ from jaxrom.automatic.baseline import time_full_model
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.layout import Layout
 from jaxrom.cli import figures, report, rows
-from jaxrom.cli.cases import METHODS, SCHEMES, Case, Row, default_args, default_state, find_case
+from jaxrom.cli.cases import (
+    METHODS,
+    SCHEMES,
+    Case,
+    ModelRow,
+    default_args,
+    default_state,
+    find_case,
+)
 from jaxrom.cli.rows import Outcome
 from jaxrom.cli.spectrum import read_files
 from jaxrom.core.inputs import as_args, as_state
@@ -49,7 +57,7 @@ def run(options: argparse.Namespace) -> int:
         saved = saved or _reduce(problem, runs, options)
         print(saved)
         method = type(saved.rom).__name__.lower()
-        row = Row(method, saved.scheme, saved.dt, hyper=saved.rom.sample.method)
+        row = ModelRow(method, saved.scheme, saved.dt, hyper=saved.rom.sample.method)
         outcomes = [rows.judge(row, saved.rom, full)]
     else:
         settings = {"weights": problem.weights, "split_axis": case.split_axis}
@@ -60,7 +68,7 @@ def run(options: argparse.Namespace) -> int:
         saved = outcomes[-1].rom
     save(folder / "model.npz", saved)  # First, so that a plot that fails does not lose it.
     seconds = _full_seconds(problem, full)
-    summary = report.Summary(name, case, judged_on, seconds, outcomes)
+    summary = report.CaseSummary(name, case, judged_on, seconds, outcomes)
     report.print_table(summary)
     report.write_results(folder, summary)
     figures.draw(folder, case, problem, full, outcomes)
@@ -126,7 +134,7 @@ def _at_every_step(problem: Problem) -> Callable[[float], Solution]:
 
 
 def _compare(
-    table: list[Row],
+    table: list[ModelRow],
     problem: Problem,
     basis: Basis,
     runs: list[Solution],

@@ -19,7 +19,7 @@ from jaxrom.folding.operations import MOST_SCALARS
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import noting
+from jaxrom.runtime.stale import recording_calls
 from jaxrom.tracing.graph import Level, Node
 from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.trace import trace
@@ -155,7 +155,7 @@ def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> 
 
     @jax.jit
     def on_real_vectors(t: Array, y: Vector, parameters: list[Array]) -> Vector:
-        with noting({}), jax.default_matmul_precision("highest"):
+        with recording_calls({}), jax.default_matmul_precision("highest"):
             return to_real(function(t, *from_real(y, state), *parameters))
 
     outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)

@@ -17,7 +17,7 @@ from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.projection.model import require_reduced
 from jaxrom.restriction.restrict import ByHand, read_indices
 from jaxrom.runtime.compile import under_transformation
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 
 Model = TypeVar("Model", bound=AbstractReducedModel)
 
@@ -28,7 +28,7 @@ _WHAT_FOR = {
 }
 
 
-@looking_once()
+@cached_traces()
 def hyperreduce(
     rom: Model,
     data: Data,

@@ -11,8 +11,9 @@ from jaxrom.integrate.implicit import (
     ImplicitEuler,
 )
 from jaxrom.integrate.rosenbrock import Rosenbrock
-from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
+from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.solve import solve
+from jaxrom.integrate.step import Step, Stepped
 from jaxrom.integrate.sweep import sweep
 from jaxrom.integrate.tableau import Tableau
 

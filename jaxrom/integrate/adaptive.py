@@ -12,14 +12,14 @@ from jaxrom.core.solution import Status
 from jaxrom.core.trees import all_finite, nan_unless
 from jaxrom.core.types import Args, Count, RightHandSide, State, Time
 from jaxrom.integrate.diffrax_scheme import term_of
-from jaxrom.integrate.driver import AbstractDriver, Ending, Run, unsaved
+from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, allocate_saves
 from jaxrom.integrate.grid import are_valid
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import watched
 
 
-class Position(NamedTuple):
+class AdaptivePosition(NamedTuple):
     t: Time
     y: State
     proposal: tuple[Time, PyTree] | None  # The end of the next step, and the controller's state.
@@ -28,7 +28,7 @@ class Position(NamedTuple):
     tried: Count
 
 
-class _Pausing(diffrax.AbstractAdaptiveStepSizeController):
+class _PausingController(diffrax.AbstractAdaptiveStepSizeController):
     """A controller that goes on from a proposal, and stops the solve after so many steps."""
 
     controller: Any
@@ -39,7 +39,7 @@ class _Pausing(diffrax.AbstractAdaptiveStepSizeController):
     atol = property(lambda self: self.controller.atol)  # type: ignore[assignment]
     norm = property(lambda self: self.controller.norm)  # type: ignore[assignment]
 
-    def wrap(self, direction: Any) -> "_Pausing":
+    def wrap(self, direction: Any) -> "_PausingController":
         return self  # Time runs forwards.
 
     def init(self, *_: Any, **__: Any) -> Any:
@@ -70,7 +70,7 @@ class AdaptiveSteps(AbstractDriver):
         jax.eval_shape(lambda y: evaluate(model, t0, y, args), y0)
         proposal: Any = None
         term, solver = term_of(model), self.solver
-        # Only an adaptive controller is sure to go on from any time. Others run in one stretch.
+        # Only an adaptive controller is sure to go on from any time. Others run in one segment.
         can_pause = isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
         if can_pause and not self.differentiable:
             settings = y0, self.dt, args, solver.func, solver.error_order(term)
@@ -78,21 +78,24 @@ class AdaptiveSteps(AbstractDriver):
             proposal = jax.tree.map(jnp.asarray, proposal)
         status = jnp.where(are_valid(self.ts, self.dt), zero, jnp.int32(Status.BAD_TIMES))
         first = nan_unless(status == 0, watched(self.output, t0, y0, args))
-        return Run(unsaved(first, len(self.ts)), Position(t0, y0, proposal, status, zero, zero))
+        return Run(
+            allocate_saves(first, len(self.ts)),
+            AdaptivePosition(t0, y0, proposal, status, zero, zero),
+        )
 
     def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
-        old: Position = run.position
+        old: AdaptivePosition = run.position
         controller: Any = self.controller
         if old.proposal is not None:
             steps = jnp.minimum(steps, self.max_steps - old.tried)
-            controller = _Pausing(controller, old.proposal, steps)  # type: ignore[call-arg, arg-type]
+            controller = _PausingController(controller, old.proposal, steps)  # type: ignore[call-arg, arg-type]
         # A run that has failed is given no time to go.
         ts = jnp.where(old.status == 0, jnp.maximum(self.ts, old.t), 0)
         result = self._diffeqsolve(model.bind(args), old.y, ts, controller, args)
         (saved_ts, (t,)), ((ys, finite), y) = result.ts, result.ys
 
         tried = old.tried + result.stats["num_steps"].astype(jnp.int32)
-        new = Position(
+        new = AdaptivePosition(
             t=t,
             y=jax.tree.map(lambda leaf: leaf[0], y),
             proposal=None if old.proposal is None else result.controller_state[0],
@@ -104,13 +107,13 @@ class AdaptiveSteps(AbstractDriver):
         found = due & jnp.isfinite(saved_ts) & finite
         return Run(jax.vmap(_choose)(found, ys, run.ys), _choose(old.status == 0, new, old))
 
-    def whole(self, model: AbstractModel, y0: State, args: Args) -> Ending:
+    def whole(self, model: AbstractModel, y0: State, args: Args) -> RunResult:
         run = self.begin(model, y0, args)
-        return self.ending(self.advance(model, run, args, jnp.int32(self.max_steps)))
+        return self.result(self.advance(model, run, args, jnp.int32(self.max_steps)))
 
-    def ending(self, run: Run) -> Ending:
+    def result(self, run: Run) -> RunResult:
         position = run.position
-        return Ending(
+        return RunResult(
             run.ys, position.status, {"steps": position.accepted, "t_reached": position.t}
         )
 

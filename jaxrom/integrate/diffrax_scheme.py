@@ -14,7 +14,9 @@ import jax.numpy as jnp
 from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Flag, State, Time
 from jaxrom.integrate.model import AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme, Convergence, Step, Stepped
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step, Stepped
+from jaxrom.nonlinear.descent import Convergence
 from jaxrom.runtime.rhs import evaluate
 
 

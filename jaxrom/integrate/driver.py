@@ -1,4 +1,4 @@
-"""A run that can be taken in stretches, so that Python hears Ctrl-C between them."""
+"""A run that can be taken in segments, so that Python hears Ctrl-C between them."""
 
 import abc
 import time
@@ -18,8 +18,8 @@ from jaxrom.integrate.model import AbstractModel
 from jaxrom.runtime.compile import tuned_jit
 
 MOST_STEPS = 2**31 - 8
-# Short enough that steps can grow several times dearer, and Ctrl-C is still heard in two seconds.
-_STRETCH_SECONDS = 0.3
+# Short enough that steps can grow several times slower, and Ctrl-C is still heard in two seconds.
+_SEGMENT_SECONDS = 0.3
 _MOST_GROWTH = 32
 
 
@@ -30,7 +30,7 @@ class Run(NamedTuple):
     position: PyTree[Array]
 
 
-class Ending(NamedTuple):
+class RunResult(NamedTuple):
     """The fields of a `Solution` that a run finds."""
 
     ys: PyTree[Array]
@@ -50,7 +50,7 @@ class AbstractDriver(eqx.Module):
         """Take at most that many more steps. Where a run is cut changes none of its numbers."""
 
     @abc.abstractmethod
-    def ending(self, run: Run) -> Ending:
+    def result(self, run: Run) -> RunResult:
         """The run as it stands."""
 
     @abc.abstractmethod
@@ -58,7 +58,7 @@ class AbstractDriver(eqx.Module):
         """The fraction that is done. It is 1 only once the run has ended, well or not."""
 
     @abc.abstractmethod
-    def whole(self, model: AbstractModel, y0: State, args: Args) -> Ending:
+    def whole(self, model: AbstractModel, y0: State, args: Args) -> RunResult:
         """All of the run at once, for use inside `jit`, `vmap` and `grad`."""
 
     @property
@@ -71,17 +71,17 @@ class AbstractDriver(eqx.Module):
     def takes_tangents(self) -> bool:
         """Whether a step may hold derivatives, which the compiler should know."""
 
-    def in_step(self, run: Run) -> Run:
+    def synchronised(self, run: Run) -> Run:
         """The run, for members of a batch that began together and so need but one counter."""
         return run
 
 
-def in_stretches(
+def in_segments(
     advance: tuned_jit[tuple[Run, Any, Any]], run: Run, fixed: Any, show: Callable[[float], None]
 ) -> tuple[Run, Any]:
     """Call `advance(*run, steps, fixed)` to the end. It returns the run, `done` and a report.
 
-    The length of a stretch is kept with the program, so that a short solve takes just one.
+    The length of a segment is kept with the program, so that a short solve takes just one.
     """
     program, arrays = advance.prepare(run.ys, run.position, np.int32(0), fixed)
     own = len(jax.tree.leaves(run))
@@ -91,8 +91,8 @@ def in_stretches(
         run, done, report = program(arrays)
         fraction = float(gather(jax.block_until_ready(done)).min())
         seconds = _slowest(time.perf_counter() - started)
-        if fraction < 1 or seconds > _STRETCH_SECONDS:
-            growth = min(_STRETCH_SECONDS / seconds, _MOST_GROWTH)
+        if fraction < 1 or seconds > _SEGMENT_SECONDS:
+            growth = min(_SEGMENT_SECONDS / seconds, _MOST_GROWTH)
             program.notes["steps"] = int(min(max(growth * steps, 1), MOST_STEPS))
         show(fraction)
         if fraction >= 1:
@@ -107,7 +107,7 @@ def _slowest(seconds: float) -> float:
     return float(multihost_utils.process_allgather(np.float32(seconds)).max())
 
 
-def unsaved(first: PyTree, count: int) -> PyTree:
+def allocate_saves(first: PyTree, count: int) -> PyTree:
     """Room for `count` saves that holds the first. The rest are NaN, or 0 if they are integers."""
 
     def room(value: Array) -> Array:

@@ -7,7 +7,8 @@ import jax
 
 from jaxrom.core.types import Args, State, Time
 from jaxrom.integrate.model import AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme, Step
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step
 from jaxrom.integrate.tableau import Rate, Tableau
 from jaxrom.runtime.rhs import evaluate
 

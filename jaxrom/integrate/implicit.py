@@ -12,11 +12,12 @@ from jaxtyping import Array, Float, PyTree
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.trees import as_real_vector, combine, stop_gradient, subtract
 from jaxrom.core.types import Args
-from jaxrom.integrate import gauss_newton, lagged, newton
-from jaxrom.integrate.descent import Equations, Settings
 from jaxrom.integrate.model import KEPT, AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
-from jaxrom.integrate.sensitivity import with_implicit_derivative
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step, Stepped
+from jaxrom.nonlinear import gauss_newton, lagged, newton
+from jaxrom.nonlinear.descent import Equations, Settings
+from jaxrom.nonlinear.implicit_derivative import with_implicit_derivative
 from jaxrom.runtime.stale import watched
 
 
@@ -73,7 +74,7 @@ class AbstractImplicitScheme(AbstractScheme):
         start, _ = as_real_vector(step.history[0])
         left_to_us = self.solver == "auto" and self.preconditioner is None
         if model.least_squares and left_to_us and not self._settings(start, model).dense:
-            return lagged.nothing_yet(start)
+            return lagged.placeholder(start)
         return None
 
     def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped:
@@ -85,7 +86,7 @@ class AbstractImplicitScheme(AbstractScheme):
         equations = frozen_scheme._equations(frozen_model, frozen_step, frozen_args)
         inverse = None
         if step.carried is not None:
-            inverse = lagged.kept_fresh(frozen_step.carried, equations, step.number)
+            inverse = lagged.refreshed(frozen_step.carried, equations, step.number)
             equations = lagged.preconditioned(equations, inverse)
         settings = self._settings(equations.start, model)
         root, convergence = stop_gradient(method.solve(equations, settings))

@@ -9,12 +9,12 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrom.core.types import Args, Count, Flag, RightHandSide, State
-from jaxrom.integrate.driver import MOST_STEPS, AbstractDriver, Ending, Run, unsaved
+from jaxrom.integrate.driver import MOST_STEPS, AbstractDriver, Run, RunResult, allocate_saves
 from jaxrom.integrate.grid import Grid
+from jaxrom.integrate.loop_body import Carry, LoopBody
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.reversible import Advance, Save, reversible_loop
 from jaxrom.integrate.scheme import AbstractScheme
-from jaxrom.integrate.stepper import Carry, Stepper
 from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.derivative import with_derivative_of
 from jaxrom.runtime.kernel import as_one_kernel
@@ -24,7 +24,7 @@ from jaxrom.runtime.shaping import shaped
 _STEPS_BETWEEN_TESTS = 64
 
 
-class Position(NamedTuple):
+class FixedPosition(NamedTuple):
     carry: Carry
     saved: Count
 
@@ -36,33 +36,33 @@ class FixedSteps(AbstractDriver):
     differentiable: bool = eqx.field(static=True)
 
     def begin(self, model: AbstractModel, y0: State, args: Args) -> Run:
-        stepper, grid = self._stepper(model, args), self.grid
-        carry = stepper.first(y0)
-        ys = unsaved(stepper.save(carry, grid.ts[0], grid.lags[0]), len(grid.ts))
-        return Run(ys, Position(carry, jnp.int32(1)))
+        body, grid = self._body(model, args), self.grid
+        carry = body.first(y0)
+        ys = allocate_saves(body.save(carry, grid.ts[0], grid.lags[0]), len(grid.ts))
+        return Run(ys, FixedPosition(carry, jnp.int32(1)))
 
     def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
         return self._forward(*self._pieces(model, args), run, steps)
 
-    def whole(self, model: AbstractModel, y0: State, args: Args) -> Ending:
+    def whole(self, model: AbstractModel, y0: State, args: Args) -> RunResult:
         run, (step, save) = self.begin(model, y0, args), self._pieces(model, args)
 
-        def forward() -> Ending:
-            return self.ending(self._forward(step, save, run, jnp.int32(MOST_STEPS)))
+        def forward() -> RunResult:
+            return self.result(self._forward(step, save, run, jnp.int32(MOST_STEPS)))
 
-        def reversible() -> Ending:
+        def reversible() -> RunResult:
             carry, ys = reversible_loop(step, save, run.position.carry, self.grid)
-            return self.ending(Run(ys, run.position._replace(carry=carry)))
+            return self.result(Run(ys, run.position._replace(carry=carry)))
 
         if not self.differentiable or self.grid.longest is None:
             return forward()
         return with_derivative_of(reversible, forward)
 
-    def ending(self, run: Run) -> Ending:
+    def result(self, run: Run) -> RunResult:
         carry = run.position.carry
         t_reached = self.grid.ts[0] + carry.stats["steps"] * self.grid.dt
         stats = carry.stats | {"t_reached": t_reached} | self.scheme.signature()
-        return Ending(run.ys, carry.status, stats)
+        return RunResult(run.ys, carry.status, stats)
 
     def done(self, run: Run) -> Float[Array, ""]:
         carry, saved = run.position
@@ -77,19 +77,19 @@ class FixedSteps(AbstractDriver):
     def takes_tangents(self) -> bool:
         return not self.scheme.explicit
 
-    def in_step(self, run: Run) -> Run:
+    def synchronised(self, run: Run) -> Run:
         carry, saved = run.position
         carry = carry._replace(taken=largest_in_batch(carry.taken))
-        return Run(run.ys, Position(carry, largest_in_batch(saved)))
+        return Run(run.ys, FixedPosition(carry, largest_in_batch(saved)))
 
-    def _stepper(self, model: AbstractModel, args: Args) -> Stepper:
+    def _body(self, model: AbstractModel, args: Args) -> LoopBody:
         bound = model.bind(args)
-        return Stepper(bound, self.grid, self.scheme, args, self.output, self.differentiable)
+        return LoopBody(bound, self.grid, self.scheme, args, self.output, self.differentiable)
 
     def _pieces(self, model: AbstractModel, args: Args) -> tuple[Advance, Save]:
         """Each is traced once, however many loops hold it."""
-        stepper = self._stepper(model, args)
-        return jax.jit(shaped(stepper.step)), jax.jit(stepper.save)
+        body = self._body(model, args)
+        return jax.jit(shaped(body.step)), jax.jit(body.save)
 
     def _forward(self, step: Advance, save: Save, run: Run, steps: Count) -> Run:
         taken = run.position.carry.taken
@@ -139,7 +139,7 @@ def _loop(step: Advance, save: Save, grid: Grid, until: Count, run: Run, block: 
             run.ys,
             save(carry, t, lag),
         )
-        return Run(ys, Position(carry, index + (carry.taken >= stop)))
+        return Run(ys, FixedPosition(carry, index + (carry.taken >= stop)))
 
     def several(run: Run) -> Run:
         repeats = _STEPS_BETWEEN_TESTS // (block or 1)

@@ -2,7 +2,7 @@
 
 import abc
 import dataclasses
-from typing import TYPE_CHECKING, Any, Self, TypeAlias
+from typing import Any, Self, TypeAlias
 
 import equinox as eqx
 import jax
@@ -11,11 +11,9 @@ from jaxtyping import Array, ArrayLike, PyTree
 from jaxrom.core.trees import construct, count_entries
 from jaxrom.core.types import Args, RightHandSide, State, Time
 from jaxrom.core.variables import typical_sizes
+from jaxrom.integrate.step import Step
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import watched
-
-if TYPE_CHECKING:
-    from jaxrom.integrate.scheme import AbstractScheme, Step
 
 # Reverse mode keeps the values of this name, which are small, and costly to compute again.
 KEPT = "jaxrom_kept"
@@ -67,8 +65,8 @@ class AbstractModel(eqx.Module):
         """The model for these `args` only, with all work on them alone done before the loop."""
         return self
 
-    def for_step(self, scheme: "AbstractScheme", step: "Step", args: Args) -> Self:
-        """The model during one step of a fixed-step run, for one that adapts to the step."""
+    def for_step(self, scheme: Any, step: Step, args: Args) -> Self:
+        """The model during one step of an `AbstractScheme`, for one that adapts to the step."""
         return self
 
     # The residual of an implicit scheme.

@@ -11,8 +11,8 @@ from jaxtyping import Array, PyTree
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Count
 from jaxrom.integrate.grid import Grid
+from jaxrom.integrate.loop_body import Carry
 from jaxrom.integrate.model import KEPT
-from jaxrom.integrate.stepper import Carry
 
 # Reverse mode keeps every state between two saves if there are at most this many. Beyond it, it
 # keeps about √steps of them and pays one more forward pass.

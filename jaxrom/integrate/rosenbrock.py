@@ -14,9 +14,10 @@ from jaxrom.core.products import matmul
 from jaxrom.core.tangents import Vector, has_tangent, linearize
 from jaxrom.core.trees import as_real_vector, combine
 from jaxrom.core.types import Args, Time
-from jaxrom.integrate.inverse import inverse
 from jaxrom.integrate.model import AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme, Step, Stepped
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step, Stepped
+from jaxrom.nonlinear.inverse import inverse
 from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.rhs import evaluate
 

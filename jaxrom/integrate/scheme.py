@@ -3,52 +3,16 @@
 import abc
 import math
 import zlib
-from typing import Any, ClassVar, NamedTuple, TypeAlias
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
-from jaxtyping import Array, Int, PyTree
+from jaxtyping import Array, Int
 
 from jaxrom.core.kinds import Kind, name_of
 from jaxrom.core.trees import combine
-from jaxrom.core.types import Args, Count, Flag, State, Time
+from jaxrom.core.types import Args, State, Time
 from jaxrom.integrate.model import AbstractModel
-
-# What a scheme carries from step to step besides the latest states, such as a factored matrix.
-SchemeState: TypeAlias = PyTree[Array]
-
-
-class Step(NamedTuple):
-    """The step from `t` to `t + dt`.
-
-    Attributes:
-        number: Its number, from 0.
-        history: The latest states, newest first. Those from before the start repeat the first.
-        differentiable: False where no derivative can be asked for, which saves tracing its rule.
-        carried: What the last step, or else `start`, handed on.
-    """
-
-    number: Count
-    t: Time
-    dt: Time
-    history: tuple[State, ...]
-    differentiable: bool
-    carried: SchemeState = None
-
-
-class Convergence(NamedTuple):
-    """How the equations of an implicit step were solved."""
-
-    converged: Flag
-    stalled: Flag
-    iterations: Count
-
-
-class Stepped(NamedTuple):
-    """What a step found. Only a scheme that `iterates` has a `convergence`."""
-
-    y: State
-    convergence: Convergence | None = None
-    carried: SchemeState = None
+from jaxrom.integrate.step import SchemeState, Step, Stepped
 
 
 class AbstractScheme(Kind):

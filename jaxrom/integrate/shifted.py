@@ -4,7 +4,8 @@ from jaxtyping import ArrayLike
 
 from jaxrom.core.types import Args, State, Time
 from jaxrom.integrate.model import AbstractModel, ModelState
-from jaxrom.integrate.scheme import AbstractScheme, Step
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step
 
 
 class Shifted(AbstractModel):

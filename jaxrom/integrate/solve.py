@@ -17,7 +17,7 @@ from jaxrom.core.types import Args, Count, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.integrate.adaptive import AdaptiveSteps
 from jaxrom.integrate.diffrax_scheme import as_scheme
-from jaxrom.integrate.driver import AbstractDriver, Ending, Run, in_stretches
+from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments
 from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
@@ -80,15 +80,15 @@ def solve(
                 "solve shows no progress inside jit, vmap or grad. Drop progress= there.",
                 JaxromWarning,
             )
-        ending = _integrate_at_once(driver, model, y0, traced_args)
+        result = _integrate_at_once(driver, model, y0, traced_args)
     else:
         with progress_bar(
             progress if isinstance(progress, str) else "solve", bool(progress)
         ) as show:
             run = _begin(driver, model, y0, traced_args)
-            run, ending = in_stretches(_integrate, run, (driver, model, traced_args), show)
-        ending = ending._replace(ys=run.ys)
-    solution = construct(Solution, ts=driver.times, args=args, **ending._asdict())
+            run, result = in_segments(_integrate, run, (driver, model, traced_args), show)
+        result = result._replace(ys=run.ys)
+    solution = construct(Solution, ts=driver.times, args=args, **result._asdict())
     if throw:
         raise_if_failed(solution, dt if stepsize_controller is None else None)
     return solution
@@ -97,7 +97,7 @@ def solve(
 @tuned_jit
 def _integrate_at_once(
     driver: AbstractDriver, model: AbstractModel, y0: PyTree, args: Args
-) -> Ending:
+) -> RunResult:
     return driver.whole(model, y0, args)
 
 
@@ -113,10 +113,12 @@ def _workload(*arguments: Any) -> Workload:
 
 
 @functools.partial(tuned_jit, workload=_workload, donate_first=True)
-def _integrate(ys: PyTree, position: PyTree, steps: Count, fixed: Any) -> tuple[Run, Array, Ending]:
+def _integrate(
+    ys: PyTree, position: PyTree, steps: Count, fixed: Any
+) -> tuple[Run, Array, RunResult]:
     driver, model, args = fixed
     run = driver.advance(model, Run(ys, position), args, steps)
-    return run, driver.done(run), driver.ending(run)._replace(ys=None)
+    return run, driver.done(run), driver.result(run)._replace(ys=None)
 
 
 def prepare(

@@ -20,7 +20,7 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.integrate.batch import Job, solve_at_once, solve_in_stretches, solve_member
+from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
 from jaxrom.integrate.members import Inputs, read_members
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
@@ -29,13 +29,13 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
 
 
-@looking_once()
+@cached_traces()
 def sweep(
     rhs: RightHandSide,
     y0: PyTree,
@@ -83,14 +83,14 @@ def sweep(
     inputs, transformed = shared | batch, under_transformation()
     read_initial_state(inputs["y0"])
     driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
-    job = Job(rhs, driver, keep, shared)
+    setup = SweepSetup(rhs, driver, keep, shared)
     if not transformed:
         label = progress if isinstance(progress, str) else "sweep"
         visible = bool(progress) and jax.process_index() == 0
         with progress_bar(label, visible) as show:
-            results = _run_in_chunks(*release((job, batch)), count, memory, directory, show)
+            results = _run_in_chunks(*release((setup, batch)), count, memory, directory, show)
     elif directory is None:
-        results = _solve_chunk(job, batch)
+        results = _solve_chunk(setup, batch)
     else:
         raise TypeError("sweep cannot write to a directory inside jit, vmap or grad.")
 
@@ -102,16 +102,23 @@ def sweep(
     return construct(Solution, ts=for_each(jnp.asarray(ts, float)), args=args, **results)
 
 
-def _solve_chunk(job: Job, chunk: Inputs) -> dict[str, PyTree]:
-    return solve_at_once(job, chunk) if under_transformation() else solve_in_stretches(job, chunk)
+def _solve_chunk(setup: SweepSetup, chunk: Inputs) -> dict[str, PyTree]:
+    return (
+        solve_at_once(setup, chunk) if under_transformation() else solve_in_segments(setup, chunk)
+    )
 
 
 def _run_in_chunks(
-    job: Job, batch: Inputs, count: int, memory: float, directory: Any, show: Callable[..., None]
+    setup: SweepSetup,
+    batch: Inputs,
+    count: int,
+    memory: float,
+    directory: Any,
+    show: Callable[..., None],
 ) -> dict[str, PyTree]:
     batch = map_arrays(_on_host, batch)
     first = map_arrays(lambda x: x[0], batch)
-    program, arrays = solve_member.prepare(job, first)
+    program, arrays = solve_member.prepare(setup, first)
     trace, result = program.traced(arrays)
     size = _chunk_size(trace.jaxpr, first, result, count, memory)
     if jax.process_count() > 1:
@@ -126,16 +133,16 @@ def _run_in_chunks(
         text = program.jitted.lower(*arrays).as_text()
         # The program does not show what a callback computes, but its results do.
         ends = [map_arrays(operator.itemgetter(i), batch) for i in (0, -1) if "callback" in text]
-        key = fingerprint(text, (job, batch, [solve_member(job, member) for member in ends]))
+        key = fingerprint(text, (setup, batch, [solve_member(setup, member) for member in ends]))
         store = DiskStore(result, count, Path(directory).expanduser(), key)
 
-    job = distribute(job, split=False)
+    setup = distribute(setup, split=False)
     while store.done < count:
         show(store.done / count, f"{store.done} of {count}")
         # The last chunk repeats its last member, so that it needs no compile of its own.
         members = np.minimum(np.arange(store.done, store.done + size), count - 1)
         chunk = distribute(map_arrays(lambda x, i=members: x[i], batch), split=True)  # type: ignore[misc]
-        results = arrays_of(_solve_chunk(job, chunk))
+        results = arrays_of(_solve_chunk(setup, chunk))
         store.append([gather(leaf)[: count - store.done] for leaf in results])
         del results
     results = store.results()

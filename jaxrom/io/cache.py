@@ -27,7 +27,7 @@ from jaxrom.problems.problem import Problem, initial_state
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import looking_once, noting
+from jaxrom.runtime.stale import cached_traces, recording_calls
 from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
@@ -35,7 +35,7 @@ _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
 Record = dict[str, Any]
 
 
-@looking_once()
+@cached_traces()
 def cached_solve(
     problem: Problem, *, progress: bool | str = True, checkpoints: int = 50, **overrides: Any
 ) -> Solution:
@@ -48,12 +48,12 @@ def cached_solve(
 
     The solution's `stats` hold `steps`, `t_reached`, `order`, `scheme`, the `run_seconds` that the
     run took without compiling, and `best_run_seconds`: the whole run at the pace of its fastest
-    stretch between checkpoints, which leaves out what other work on the machine cost it.
+    segment between checkpoints, which leaves out what other work on the machine cost it.
 
     Args:
         problem: The full model.
         progress: Show a progress bar; a string labels it.
-        checkpoints: How many stretches to cut the run into. BDF schemes and diffrax solvers carry
+        checkpoints: How many segments to cut the run into. BDF schemes and diffrax solvers carry
             more than the state from step to step, so they run in one.
         overrides: Any of `y0`, `ts`, `dt`, `scheme` and `args`, in place of the problem's.
     """
@@ -68,14 +68,14 @@ def cached_solve(
     ts, dt, args = read_times(ts), read_step(dt), as_args(args)
     scheme = choose_scheme(problem.rhs, scheme)
     checkpoints = positive_integer(checkpoints, "checkpoints")
-    stretches = _stretches(ts, dt, checkpoints if as_scheme(scheme).restartable else 1)
+    segments = _segments(ts, dt, checkpoints if as_scheme(scheme).restartable else 1)
 
-    key = _name(problem.rhs, y0, ts, dt, scheme, args, len(stretches))
+    key = _name(problem.rhs, y0, ts, dt, scheme, args, len(segments))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
     if record is None:
         advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
-        record = _run(advance, y0, stretches, unfinished, progress)
+        record = _run(advance, y0, segments, unfinished, progress)
         write_arrays(finished, record)
         shutil.rmtree(unfinished, ignore_errors=True)
     stats = {name: jnp.asarray(record[name]) for name in record if not name.startswith("leaf")}
@@ -83,24 +83,24 @@ def cached_solve(
     return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), args, stats=stats)
 
 
-class _Stretch(NamedTuple):
+class _Segment(NamedTuple):
     """The times from one checkpoint to the next, and which of them were asked for."""
 
     ts: Float[np.ndarray, " times"]
     wanted: slice
 
 
-def _stretches(ts: Float[np.ndarray, " times"], dt: np.ndarray, count: int) -> list[_Stretch]:
+def _segments(ts: Float[np.ndarray, " times"], dt: np.ndarray, count: int) -> list[_Segment]:
     """Cut the run at whole steps, so that it takes the steps that an uncut one would."""
     steps = max(round(float((ts[-1] - ts[0]) / dt)), 1)
     length = math.ceil(steps / count)
     starts = float(ts[0]) + np.arange(0, steps, length) * float(dt)
     ends = [*starts[1:], ts[-1]]
     saves = np.split(ts, np.searchsorted(ts, starts[1:]))
-    # Repeating the end gives every stretch as many times as the others, so that they compile once.
+    # Repeating the end gives every segment as many times as the others, so that they compile once.
     size = max(map(len, saves)) + 1
     return [
-        _Stretch(np.array([start, *own, *[end] * (size - len(own))]), slice(1, 1 + len(own)))
+        _Segment(np.array([start, *own, *[end] * (size - len(own))]), slice(1, 1 + len(own)))
         for start, own, end in zip(starts, saves, ends, strict=True)
     ]
 
@@ -108,24 +108,24 @@ def _stretches(ts: Float[np.ndarray, " times"], dt: np.ndarray, count: int) -> l
 def _run(
     advance: Callable[..., Solution],
     y0: PyTree,
-    stretches: list[_Stretch],
+    segments: list[_Segment],
     directory: Path,
     progress: bool | str,
 ) -> Record:
     records, saves, state = [], [], y0
     label = progress if isinstance(progress, str) else "full model"
     with progress_bar(label, visible=bool(progress)) as show:
-        for number, stretch in enumerate(stretches):
+        for number, segment in enumerate(segments):
             record = _read(checkpoint := directory / f"{number}.npz")
             if record is None:
-                run, timing = timed(functools.partial(advance, state, stretch.ts))
+                run, timing = timed(functools.partial(advance, state, segment.ts))
                 counts = {name: run.stats[name] for name in ("steps", "t_reached")}
                 write_arrays(checkpoint, record := _pack(run.ys) | counts | {"seconds": timing.run})
             ys = _unpack(record, y0)
             state = jax.tree.map(lambda leaf: jnp.asarray(leaf[-1]), ys)
-            saves.append(jax.tree.map(lambda leaf, kept=stretch.wanted: leaf[kept], ys))
+            saves.append(jax.tree.map(lambda leaf, kept=segment.wanted: leaf[kept], ys))
             records.append(record)
-            show((number + 1) / len(stretches))
+            show((number + 1) / len(segments))
     steps, seconds = (
         np.array([record[name] for record in records]) for name in ("steps", "seconds")
     )
@@ -141,7 +141,7 @@ def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Args, cuts:
     """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
     inputs = rhs, jnp.asarray(ts[0], float), y0, args
     rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
-    with noting({}):
+    with recording_calls({}):
         program = rate.lower(*inputs).as_text()
     # The program does not show what a callback computes, but its result does.
     sample = rate(*inputs) if "callback" in program else None

@@ -15,7 +15,7 @@ from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.io.archive import Json, Reader, subtrees
-from jaxrom.io.migrations import defaults_of, with_evaluator_named
+from jaxrom.io.migrations import defaults_of, with_evaluator_named, with_tail_norm
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.witness import Witness
 
@@ -80,7 +80,7 @@ class _Decoder:
     def basis(self, node: Json) -> Basis:
         structure = jax.tree.structure(self.decode(node["structure"]))
         layout = Layout(structure, tuple(map(tuple, node["shapes"])), node["split"])
-        blocks = tuple(Block(**self.fields(block)) for block in node["blocks"])
+        blocks = tuple(Block(**self.fields(with_tail_norm(block))) for block in node["blocks"])
         return construct(Basis, blocks=blocks, center=self.decode(node["center"]), layout=layout)
 
     def model(self, node: Json) -> Any:

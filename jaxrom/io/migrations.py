@@ -26,6 +26,11 @@ def with_evaluator_named(sample: Json) -> Json:
     return kept | {"kind": _EVALUATORS[sample["method"], held[-1]]}
 
 
+def with_tail_norm(block: Json) -> Json:
+    """Release 0.1 called a block's `tail_norm` "unseen"."""
+    return {"tail_norm" if name == "unseen" else name: value for name, value in block.items()}
+
+
 def defaults_of(kind: type) -> dict[str, Any]:
     """A field that was added after a file was written takes its default."""
     fields = dataclasses.fields(kind)

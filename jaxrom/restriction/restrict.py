@@ -18,7 +18,7 @@ from jaxrom.restriction.derived import Derived, derive
 from jaxrom.restriction.entries import Ids
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.rhs import flat_rate
-from jaxrom.runtime.stale import looking_once, watched
+from jaxrom.runtime.stale import cached_traces, watched
 
 # Takes the rows, and returns the stencil and `function(t, y[stencil], args)`.
 ByHand = Callable[[Ids], tuple[Any, RightHandSide]]
@@ -141,7 +141,7 @@ def restrict(
     return part
 
 
-@looking_once()
+@cached_traces()
 def checked_restriction(
     rhs: RightHandSide, y: PyTree, rows: Any, args: Args, t: float, by_hand: ByHand | None = None
 ) -> Restriction:

@@ -10,8 +10,8 @@ from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from jaxrom.core.arrays import arrays_of
 from jaxrom.runtime.options import Workload, compiler_options, joins_are_fused, tracing_for
-from jaxrom.runtime.outline import Outline
-from jaxrom.runtime.stale import Calls, have_changed, note_all, noting
+from jaxrom.runtime.stale import Calls, have_changed, record_calls, recording_calls
+from jaxrom.runtime.tree_spec import TreeSpec
 
 Result = TypeVar("Result")
 
@@ -27,22 +27,22 @@ def under_transformation() -> bool:
 
 
 class Compiled:
-    """A function for arguments of one outline. It takes their arrays.
+    """A function for arguments of one spec. It takes their arrays.
 
     Attributes:
         calls: The user's functions that it holds.
         notes: For the caller, to keep what it learns of this program.
     """
 
-    def __init__(self, function: Callable[..., Any], outline: Outline, **options: Any) -> None:
+    def __init__(self, function: Callable[..., Any], spec: TreeSpec, **options: Any) -> None:
         self.calls: Calls = {}
         self.notes: dict[str, Any] = {}
         self.last_used = time.monotonic()
-        self._results: Outline | None = None
+        self._results: TreeSpec | None = None
 
         def flat(*arrays: Any) -> list[Any]:
-            with noting(self.calls), tracing_for(options.get("compiler_options", {})):
-                self._results, results = Outline.of(function(*outline.fill(arrays)))
+            with recording_calls(self.calls), tracing_for(options.get("compiler_options", {})):
+                self._results, results = TreeSpec.of(function(*spec.fill(arrays)))
             return results
 
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "function")
@@ -50,7 +50,7 @@ class Compiled:
 
     def __call__(self, arrays: list[Any]) -> Any:
         results = self.jitted(*arrays)
-        note_all(self.calls)
+        record_calls(self.calls)
         assert self._results is not None
         return self._results.fill(results)
 
@@ -86,12 +86,12 @@ class tuned_jit(Generic[Result]):
 
     def prepare(self, *arguments: Any) -> tuple[Compiled, list[Any]]:
         """The program that is right for these arguments now, and their arrays."""
-        outline, arrays = Outline.of(arguments)
+        spec, arrays = TreeSpec.of(arguments)
         nested = under_transformation()
-        key = outline, nested, joins_are_fused.get(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
+        key = spec, nested, joins_are_fused.get(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
         program = self._programs.get(key)
         if program is None or have_changed(program.calls):
-            program = Compiled(self._function, outline, **({} if nested else self._own(arguments)))
+            program = Compiled(self._function, spec, **({} if nested else self._own(arguments)))
             self._programs[key] = program
             if len(self._programs) > _PROGRAMS_KEPT:
                 del self._programs[min(self._programs, key=lambda x: self._programs[x].last_used)]

@@ -2,7 +2,7 @@
 
 JAX knows a function by its identity, so after a constant or a helper is redefined, as is routine
 in a notebook, it would run the old program. A user of jaxrom wrote no `jit`, and cannot expect it.
-So each call of a user's function is noted while compiling, and traced again before a later run.
+So each call of a user's function is recorded while compiling, and traced again before a later run.
 """
 
 import contextlib
@@ -18,23 +18,23 @@ import jax
 import jax.numpy as jnp
 
 from jaxrom.runtime.digest import Digest
-from jaxrom.runtime.outline import Outline
 from jaxrom.runtime.timing import count_as_compiling
+from jaxrom.runtime.tree_spec import TreeSpec
 
 
-class Seen(NamedTuple):
+class TraceSummary(NamedTuple):
     """What a call traced to. See `Digest.cached`."""
 
     digest: bytes
     cached: bool
 
 
-# Each key outlines a function and its arguments.
-Calls = dict[Outline, Seen]
+# Each key describes a function and its arguments.
+Calls = dict[TreeSpec, TraceSummary]
 
-_noted: contextvars.ContextVar[Calls | None] = contextvars.ContextVar("noted", default=None)
-# What calls trace to, while that is known not to change: see `looking_once`.
-_known: contextvars.ContextVar[dict[Outline, Seen | None] | None] = contextvars.ContextVar(
+_recorded: contextvars.ContextVar[Calls | None] = contextvars.ContextVar("recorded", default=None)
+# What calls trace to, while that is known not to change: see `cached_traces`.
+_known: contextvars.ContextVar[dict[TreeSpec, TraceSummary | None] | None] = contextvars.ContextVar(
     "known", default=None
 )
 # JAX keeps its traces apart for each value of this, so a new value shows the truth and leaves the
@@ -44,17 +44,17 @@ _fresh = itertools.count()
 
 
 @contextlib.contextmanager
-def noting(calls: Calls | None) -> Iterator[None]:
+def recording_calls(calls: Calls | None) -> Iterator[None]:
     """Gather what `watched` is given into `calls`."""
-    token = _noted.set(calls)
+    token = _recorded.set(calls)
     try:
         yield
     finally:
-        _noted.reset(token)
+        _recorded.reset(token)
 
 
 @contextlib.contextmanager
-def looking_once() -> Iterator[None]:
+def cached_traces() -> Iterator[None]:
     """For a function of ours that runs many programs. The user changes nothing meanwhile."""
     known = _known.get()
     token = _known.set({} if known is None else known)
@@ -64,22 +64,22 @@ def looking_once() -> Iterator[None]:
         _known.reset(token)
 
 
-def note_all(calls: Calls) -> None:
+def record_calls(calls: Calls) -> None:
     """A program inside another hands on its calls."""
-    if (noted := _noted.get()) is not None:
-        noted.update(calls)
+    if (recorded := _recorded.get()) is not None:
+        recorded.update(calls)
 
 
 def watched(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. Any function that a user may have written is called so."""
-    noted = _noted.get()
-    if noted is None or _is_ours(function):
+    recorded = _recorded.get()
+    if recorded is None or _is_ours(function):
         return function(*arguments)
-    call, _ = Outline.of((function, arguments))
-    if (seen := noted.get(call) or look(call)) is None:
+    call, _ = TreeSpec.of((function, arguments))
+    if (seen := recorded.get(call) or summarise(call)) is None:
         return function(*arguments)  # Which fails in the user's own terms.
-    noted[call] = seen
-    with noting(None), _version(seen.digest if seen.cached else None):
+    recorded[call] = seen
+    with recording_calls(None), _version(seen.digest if seen.cached else None):
         return function(*arguments)
 
 
@@ -87,27 +87,27 @@ def have_changed(calls: Calls) -> bool:
     if not calls:
         return False
     started = time.time()
-    changed = any(look(call, seen.cached) != seen for call, seen in calls.items())
+    changed = any(summarise(call, seen.cached) != seen for call, seen in calls.items())
     count_as_compiling(started)
     return changed
 
 
 def digest_of(function: Callable[..., Any], *arguments: Any) -> bytes | None:
     """What a call traces to now. Shapes may stand for its arrays."""
-    seen = look(Outline.of((function, arguments))[0])
+    seen = summarise(TreeSpec.of((function, arguments))[0])
     return None if seen is None else seen.digest
 
 
-def look(call: Outline, afresh: bool = False) -> Seen | None:
+def summarise(call: TreeSpec, uncached: bool = False) -> TraceSummary | None:
     """What a call traces to. None if it fails."""
     if (known := _known.get()) is None:
-        return _trace(call, afresh)
+        return _trace(call, uncached)
     if call not in known:
-        known[call] = _trace(call, afresh)
+        known[call] = _trace(call, uncached)
     return known[call]
 
 
-def _trace(call: Outline, afresh: bool) -> Seen | None:
+def _trace(call: TreeSpec, uncached: bool) -> TraceSummary | None:
     def result(*arrays: Any) -> list[Any]:
         function, arguments = call.fill(arrays)
         return [
@@ -119,17 +119,21 @@ def _trace(call: Outline, afresh: bool) -> Seen | None:
         return pull_back(values)
 
     digest = Digest()
-    with noting(None), _version(next(_fresh) if afresh else None), jax.core.eval_context():
+    with (
+        recording_calls(None),
+        _version(next(_fresh) if uncached else None),
+        jax.core.eval_context(),
+    ):
         try:
             digest.add(jax.make_jaxpr(result)(*call.shapes))
         except Exception:
             return None
-        if digest.cached and not afresh:
-            return _trace(call, afresh=True)
+        if digest.cached and not uncached:
+            return _trace(call, uncached=True)
         if digest.custom_rules:
             with contextlib.suppress(Exception):  # It has no derivative that could go stale.
                 digest.add(jax.make_jaxpr(derivative)(*call.shapes))
-    return Seen(digest.value, afresh)
+    return TraceSummary(digest.value, uncached)
 
 
 def _is_ours(function: Any) -> bool:

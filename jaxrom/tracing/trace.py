@@ -13,7 +13,7 @@ from jax.experimental import sparse
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
-from jaxrom.runtime.stale import noting
+from jaxrom.runtime.stale import recording_calls
 from jaxrom.tracing.graph import Graph, Node, Operation
 
 LONGEST_LOOP = 64
@@ -38,7 +38,9 @@ def trace(
 ) -> Graph:
     """The graph of `function`, which takes and returns flat lists of arrays."""
     builder = _Builder([], source, depth)
-    with noting({}):  # So that a user's own `jit` is traced with the values that it reads now.
+    with recording_calls(
+        {}
+    ):  # So that a user's own `jit` is traced with the values that it reads now.
         return Graph(list(inputs), builder.operations, builder.call(function, inputs))
 
 

@@ -15,7 +15,8 @@ from jaxrom.core.inputs import as_inexact, is_traced
 from jaxrom.core.tangents import linearize
 from jaxrom.core.trees import as_real_vector, stop_gradient, with_fields
 from jaxrom.core.types import Args
-from jaxrom.integrate.scheme import AbstractScheme, Step
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import Step
 from jaxrom.projection import APG
 from jaxrom.projection.inner import TangentMesh
 from jaxrom.projection.memory import AbstractModelTau

@@ -68,7 +68,7 @@ class ScaledTau(Kind):
         return self.factor * watched(self.module, t, a, args)
 
 
-class Encoding(eqx.Module):
+class TauEncoding(eqx.Module):
     """Maps parameters of order 1 to τ. `fixed` is a module's settings, or a matrix's units."""
 
     fixed: Any
@@ -91,19 +91,19 @@ class Encoding(eqx.Module):
         return tau.module if self.form == "module" and self.factor == 1 else tau
 
 
-def encode(tau: Any, dt: float, is_moved: PyTree) -> tuple[PyTree, Encoding]:
+def encode(tau: Any, dt: float, is_moved: PyTree) -> tuple[PyTree, TauEncoding]:
     """Lengths of time are moved as logarithms, which keeps them positive and the steps relative."""
     one = jnp.ones(())
     if isinstance(tau, DynamicTau) and tau.limit is not None:
-        return jnp.log(tau.limit), Encoding(tau, one, "limit")
+        return jnp.log(tau.limit), TauEncoding(tau, one, "limit")
     if not eqx.is_array(tau):
         parameters, settings = eqx.partition(tau, is_moved)
-        return parameters, Encoding(settings, one, "module")
+        return parameters, TauEncoding(settings, one, "module")
     lengths = jnp.diag(tau).real if tau.ndim == 2 else tau
     # A logarithm cannot leave zero, so such entries start from the cruder rule, a part of Δt.
     lengths = jnp.where(lengths > 0, lengths, dt / 10)
     if tau.ndim < 2:
-        return jnp.log(lengths), Encoding(None, one, "lengths")
+        return jnp.log(lengths), TauEncoding(None, one, "lengths")
     # In these units, a change of ε in every coupling alters τ by about as much as ε in every log.
     units = lengths.mean() / np.sqrt(len(tau))
-    return (jnp.log(lengths), (tau - jnp.diag(lengths)) / units), Encoding(units, one, "matrix")
+    return (jnp.log(lengths), (tau - jnp.diag(lengths)) / units), TauEncoding(units, one, "matrix")

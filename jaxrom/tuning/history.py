@@ -16,12 +16,12 @@ _FALLBACKS = 8
 _LEEWAY = 1.5
 
 
-class Record(NamedTuple):
+class Incumbent(NamedTuple):
     """A model that was the best when it was met. It is built only if it is wanted."""
 
     step: int
     build: Callable[[], Any]
-    standing: tuple[float, float]
+    merits: tuple[float, float]
 
 
 @dataclasses.dataclass
@@ -30,22 +30,22 @@ class History:
 
     losses: list[float] = dataclasses.field(default_factory=list)
     checks: list[float] = dataclasses.field(default_factory=list)
-    records: list[Record] = dataclasses.field(default_factory=list)
+    records: list[Incumbent] = dataclasses.field(default_factory=list)
 
     def add(self, build: Callable[[], Any], loss: float, check: float, penalty: float) -> None:
         """A model that is worse than the first by either loss is never the best."""
         self.losses.append(loss)
         self.checks.append(check)
-        standing = penalised(check, penalty), penalised(loss, penalty)
+        merits = penalised(check, penalty), penalised(loss, penalty)
         is_no_worse = loss <= self.losses[0] and check <= self.checks[0]
-        if not self.records or (is_no_worse and standing < self.records[-1].standing):
-            self.records.append(Record(len(self.losses) - 1, build, standing))
+        if not self.records or (is_no_worse and merits < self.records[-1].merits):
+            self.records.append(Incumbent(len(self.losses) - 1, build, merits))
 
     @property
     def steps_since_best(self) -> int:
         return len(self.losses) - 1 - self.records[-1].step
 
-    def best_that_lasts(self, peak: Callable[[Any], float]) -> tuple[Record, bool]:
+    def best_bounded(self, peak: Callable[[Any], float]) -> tuple[Incumbent, bool]:
         """The best model, and whether its `peak` is bounded.
 
         One that blows up gives way to an earlier one, unless the first model blows up too.

@@ -1,6 +1,6 @@
-"""A margin of stability: a penalty on the approach to the edge, and a run beyond the data.
+"""A margin of stability: a penalty near the stability limit, and a run beyond the data.
 
-A model's error tends to fall right up to the step at which it blows up. Just beyond that edge a
+A model's error tends to fall right up to the step at which it blows up. Just beyond that limit a
 mode grows too slowly to show in training, and spoils a longer run.
 """
 
@@ -20,34 +20,34 @@ from jaxrom.integrate.solve import Scheme, solve
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.options import Workload
-from jaxrom.tuning.states import States
+from jaxrom.tuning.states import SampledStates
 
 # By default a model should be stable at a step that is longer by this part.
 MARGIN = 0.15
 STATES_CHECKED, RUNS_TRIED = 8, 4
 # A run whose coordinates grow to this many times the data's has blown up.
 BOUND = 3.0
-# At the edge itself, the penalty is about ten times the loss.
+# At the stability limit, the penalty is about ten times the loss.
 _WEIGHT = 30.0
 # A Jacobian's columns are taken together while they hold no more than this many numbers.
 _BATCH_ENTRIES = 2**18
 
 
-class Modes(eqx.Module):
+class CriticalModes(eqx.Module):
     """For each state, the left and right eigenvectors of the mode that a step amplifies most."""
 
     left: Complex[Array, "states n"]
     right: Complex[Array, "states n"]
 
 
-class Edge(eqx.Module):
-    """The edge of an explicit scheme's stability at `dt`, with the Jacobian frozen at `states`."""
+class StabilityPenalty(eqx.Module):
+    """A penalty on an explicit scheme's growth at `dt`, with the Jacobian frozen at `states`."""
 
-    states: States
+    states: SampledStates
     scheme: Any
     dt: float = eqx.field(static=True)
 
-    def inspect(self, rom: AbstractReducedModel) -> tuple[float, Modes | None]:
+    def inspect(self, rom: AbstractReducedModel) -> tuple[float, CriticalModes | None]:
         """The penalty, and the modes that cause it, if any do."""
         jacobians = np.nan_to_num(np.asarray(_jacobians(rom, self.states)), posinf=0, neginf=0)
         values, vectors = np.linalg.eig(jacobians)
@@ -59,10 +59,10 @@ class Edge(eqx.Module):
             return 0.0, None
         each, worst = np.arange(len(values)), penalties.argmax(axis=1)
         pair = np.linalg.pinv(vectors)[each, worst], vectors[each, :, worst]
-        modes = Modes(*(jnp.asarray(x.astype(complex)) for x in pair))
+        modes = CriticalModes(*(jnp.asarray(x.astype(complex)) for x in pair))
         return float(penalties.max(axis=1).mean()), modes
 
-    def penalty(self, rom: AbstractReducedModel, modes: Modes) -> Float[Array, ""]:
+    def penalty(self, rom: AbstractReducedModel, modes: CriticalModes) -> Float[Array, ""]:
         """The same number, for its gradient: λ = wᵀJv is stationary in the eigenvectors."""
 
         def eigenvalue(number: Array) -> Complex[Array, ""]:
@@ -75,15 +75,15 @@ class Edge(eqx.Module):
 
 
 @tuned_jit
-def _penalties(edge: Edge, values: Complex[Array, "*n"]) -> Float[Array, "*n"]:
+def _penalties(stability: StabilityPenalty, values: Complex[Array, "*n"]) -> Float[Array, "*n"]:
     """Growth that the model itself has is not counted, nor Euler's slow growth on slow waves."""
-    z = edge.dt * jax.lax.complex(jnp.minimum(values.real, 0), values.imag)
-    squares = jnp.minimum(*((x.conj() * x).real for x in (step_factor(edge.scheme, z), z)))
+    z = stability.dt * jax.lax.complex(jnp.minimum(values.real, 0), values.imag)
+    squares = jnp.minimum(*((x.conj() * x).real for x in (step_factor(stability.scheme, z), z)))
     return _WEIGHT * (jnp.log(jnp.maximum(squares, 1)) / 2) ** 2
 
 
 @functools.partial(tuned_jit, workload=lambda rom, _: Workload(rom.entries))
-def _jacobians(rom: AbstractReducedModel, states: States) -> Float[Array, "states n n"]:
+def _jacobians(rom: AbstractReducedModel, states: SampledStates) -> Float[Array, "states n n"]:
     def jacobian(number: Array) -> Float[Array, "n n"]:
         rate, point = states.response(rom, number)
         identity = jnp.eye(point.size, dtype=point.dtype)
@@ -94,7 +94,7 @@ def _jacobians(rom: AbstractReducedModel, states: States) -> Float[Array, "state
     return jax.lax.map(jacobian, jnp.arange(len(states)))
 
 
-def peak_beyond(
+def peak_growth(
     rom: AbstractReducedModel, runs: list[Solution], dt: float, scheme: Scheme, horizon: float
 ) -> float:
     """How large the model grows over `horizon` times the data's span, beside the data itself."""

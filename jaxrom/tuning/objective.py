@@ -21,12 +21,12 @@ from jaxrom.runtime.devices import map_members
 from jaxrom.runtime.options import Workload
 from jaxrom.runtime.stale import watched
 
-Loss = Callable[[Solution, Solution], Float[Array, ""]]
+UserLoss = Callable[[Solution, Solution], Float[Array, ""]]
 Path = Inexact[Array, "times k"]
 
 
 class Window(eqx.Module):
-    """A stretch of a trajectory, which the reduced model starts from the data."""
+    """A segment of a trajectory, which the reduced model starts from the data."""
 
     start: Float[Array, ""]
     target: Path
@@ -34,7 +34,7 @@ class Window(eqx.Module):
     args: Args
 
 
-class Batch(eqx.Module):
+class WindowBatch(eqx.Module):
     """Stacked windows that share their times, counted from their starts, and so run as one."""
 
     windows: Window
@@ -44,10 +44,10 @@ class Batch(eqx.Module):
 class Objective(eqx.Module):
     """`measure` compares coordinates, unless the user has given a `loss`."""
 
-    batches: tuple[Batch, ...]
+    batches: tuple[WindowBatch, ...]
     scheme: Scheme
     measure: Callable[[Path, Path], Float[Array, ""]]
-    loss: Loss | None
+    loss: UserLoss | None
     dt: float = eqx.field(static=True)
 
     def __call__(self, rom: AbstractReducedModel) -> Float[Array, ""]:
@@ -62,7 +62,7 @@ class Objective(eqx.Module):
     def workload(self, rom: AbstractReducedModel) -> Workload:
         return Workload(rom.entries * max(len(batch.windows.start) for batch in self.batches))
 
-    def _batch_loss(self, rom: AbstractReducedModel, batch: Batch) -> Float[Array, ""]:
+    def _batch_loss(self, rom: AbstractReducedModel, batch: WindowBatch) -> Float[Array, ""]:
         def window_loss(rom: AbstractReducedModel, window: Window) -> Float[Array, ""]:
             offsets, shifted = np.array(batch.offsets), Shifted(rom, window.start)
             options = {"dt": self.dt, "scheme": self.scheme, "args": window.args, "throw": False}
@@ -103,7 +103,7 @@ def with_tau(rom: Any, tau: Any) -> Any:
 
 def make_batches(
     rom: AbstractReducedModel, runs: list[Solution], window: int | None, keep_states: bool
-) -> tuple[Batch, ...]:
+) -> tuple[WindowBatch, ...]:
     groups: list[tuple[np.ndarray, list[Window]]] = []
     for run in runs:
         ts, target = np.asarray(run.ts), rom.basis.encode(run.ys)
@@ -122,7 +122,7 @@ def make_batches(
                     break
             else:
                 groups.append((offsets, [new]))
-    return tuple(Batch(stack(members), tuple(ts.tolist())) for ts, members in groups)
+    return tuple(WindowBatch(stack(members), tuple(ts.tolist())) for ts, members in groups)
 
 
 def are_stackable(one: PyTree, other: PyTree) -> bool:

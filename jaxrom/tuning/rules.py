@@ -14,7 +14,7 @@ from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
 from jaxrom.projection.witness import Witness
-from jaxrom.runtime.stale import looking_once
+from jaxrom.runtime.stale import cached_traces
 from jaxrom.tuning.margin import BOUND, MARGIN, RUNS_TRIED, STATES_CHECKED
 from jaxrom.tuning.objective import misfit
 
@@ -25,7 +25,7 @@ _PATIENCE, _LEAST_GAIN = 2, 0.01
 _MILD_GROWTH = 1.05
 
 
-@looking_once()
+@cached_traces()
 def estimate_tau(
     rhs: RightHandSide,
     basis: Basis,
@@ -73,7 +73,7 @@ def estimate_tau(
     step = longer if _growth(galerkin, states, longer, scheme) <= _MILD_GROWTH else dt
     # Euler grows slowly on any undamped wave whatever τ is, so Galerkin sets the bar.
     allowed = max(1, _growth(galerkin, states, step, scheme)) + 1e-9
-    best, least, fruitless = None, np.inf, 0
+    best, least, stalled = None, np.inf, 0
     for attempt in range(_ATTEMPTS):
         tau = rule * _LOWERING**attempt
         rom = APG.suited_to(rhs, basis, seen, tau=tau)
@@ -81,8 +81,8 @@ def estimate_tau(
             continue
         found = sum(_trial_misfit(rom, run, dt, scheme) for run in spread(runs, RUNS_TRIED))
         if found < (1 - _LEAST_GAIN) * least:
-            best, least, fruitless = tau, found, 0
-        elif best is not None and (fruitless := fruitless + 1) == _PATIENCE:
+            best, least, stalled = tau, found, 0
+        elif best is not None and (stalled := stalled + 1) == _PATIENCE:
             break
     if best is None:
         raise ValueError(

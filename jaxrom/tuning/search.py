@@ -1,4 +1,4 @@
-"""Descent on a loss that is rough, and infinite beyond an edge where the model blows up.
+"""Descent on a loss that is rough, and infinite beyond a limit where the model blows up.
 
 Each search yields the points that it reaches, each with a finite loss.
 """
@@ -14,8 +14,8 @@ import optax
 from jaxtyping import Array, PyTree
 
 from jaxrom.core.trees import combine, count_entries
-from jaxrom.tuning.chart import Parameters
-from jaxrom.tuning.merit import Level, Merit, Score
+from jaxrom.tuning.merit import Loss, Merit, MeritValue
+from jaxrom.tuning.parametrisation import Parameters
 
 # A step below this is not worth taking: in log τ, or in hundredths of the rate.
 _RESOLUTION, _FINE_RESOLUTION = 1e-3, 1e-7
@@ -26,10 +26,10 @@ _MEMORY, _FEWEST_PAIRS, _MOST_PAIRS = 2**20, 10, 400
 _combine = jax.jit(combine)
 
 
-def line_searched_lbfgs(merit: Merit, x: Parameters) -> Iterator[Score]:
+def line_searched_lbfgs(merit: Merit, x: Parameters) -> Iterator[MeritValue]:
     """L-BFGS directions within a trust radius, each cut until the merit falls.
 
-    optax's own line searches want the Wolfe conditions, which cannot hold at the edge, where the
+    optax's own line searches want the Wolfe conditions, which cannot hold at that limit, where the
     best τ often lies.
     """
     # For matrices the first trial is nearly always taken, so its gradient is found with its value.
@@ -55,7 +55,7 @@ def line_searched_lbfgs(merit: Merit, x: Parameters) -> Iterator[Score]:
             trial = merit(_combine((1.0, -length / full_length), (x, ascent)), is_smooth)
             if trial.merit < here.merit:
                 break
-            # A large model's first step can be a thousand times too long, and each trial is dear.
+            # A large model's first step can be 1000 times too long, and trials are expensive.
             is_far = is_smooth and not trial.loss < _EXPLOSION * abs(here.loss)
             radius = length = length / (8 if is_far else 2)
         else:
@@ -66,20 +66,24 @@ def line_searched_lbfgs(merit: Merit, x: Parameters) -> Iterator[Score]:
 
 def guarded_optax(
     optimizer: optax.GradientTransformation, merit: Merit, x: Parameters
-) -> Iterator[Score]:
+) -> Iterator[MeritValue]:
     """Any optax optimiser. A step that blows up is taken back and halved."""
     optimizer = optax.with_extra_args_support(optimizer)
 
     @eqx.filter_jit
-    def update(level: Level, x: PyTree, value: Array, gradient: PyTree, state: PyTree) -> PyTree:
-        extras = {"value": value, "grad": gradient, "value_fn": lambda x: level(x)}
+    def update(
+        loss_function: Loss, x: PyTree, value: Array, gradient: PyTree, state: PyTree
+    ) -> PyTree:
+        extras = {"value": value, "grad": gradient, "value_fn": lambda x: loss_function(x)}
         return optimizer.update(gradient, state, x, **extras)
 
     state, scale, here = optimizer.init(x), 1.0, merit(x, with_gradient=True)
     best = here.loss
     while _largest(here.gradient) < np.inf:
         x = here.parameters
-        change, state = update(merit.level, x, jnp.asarray(here.merit), here.gradient, state)
+        change, state = update(
+            merit.loss_function, x, jnp.asarray(here.merit), here.gradient, state
+        )
         while True:
             here = merit(_combine((1.0, scale), (x, change)), with_gradient=True)
             is_bounded = here.loss <= best + (_EXPLOSION - 1) * abs(best)

@@ -17,7 +17,7 @@ from jaxrom.tuning.objective import are_stackable
 Vector = Float[Array, " n"]
 
 
-class States(eqx.Module):
+class SampledStates(eqx.Module):
     """Projected snapshots. `args` has those of each run, and `runs` says which are whose."""
 
     ts: Float[Array, " states"]
@@ -26,7 +26,7 @@ class States(eqx.Module):
     args: Args
 
     @classmethod
-    def along(cls, rom: AbstractReducedModel, runs: list[Solution], most: int) -> "States":
+    def along(cls, rom: AbstractReducedModel, runs: list[Solution], most: int) -> "SampledStates":
         runs = [run for run in runs if are_stackable(run.args, runs[0].args)]
         ts, zs, _, sources = zip(*points(rom, runs, most), strict=True)
         arrays = (jnp.asarray(np.array(x)) for x in (ts, zs, np.array(sources)[:, 0]))

@@ -23,15 +23,15 @@ from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection.model import require_reduced
 from jaxrom.projection.witness import Witness
-from jaxrom.runtime.stale import looking_once
-from jaxrom.tuning.chart import Parameters, chart_of
+from jaxrom.runtime.stale import cached_traces
+from jaxrom.tuning.feasible_start import feasible_start
 from jaxrom.tuning.history import History
-from jaxrom.tuning.margin import MARGIN, STATES_CHECKED, Edge, peak_beyond
-from jaxrom.tuning.merit import Level, Merit, Score
-from jaxrom.tuning.objective import Loss, Objective, make_batches, misfit, squared_misfit
-from jaxrom.tuning.rescue import runnable
+from jaxrom.tuning.margin import MARGIN, STATES_CHECKED, StabilityPenalty, peak_growth
+from jaxrom.tuning.merit import Loss, Merit, MeritValue
+from jaxrom.tuning.objective import Objective, UserLoss, make_batches, misfit, squared_misfit
+from jaxrom.tuning.parametrisation import Parameters, parametrise
 from jaxrom.tuning.search import guarded_optax, line_searched_lbfgs
-from jaxrom.tuning.states import States
+from jaxrom.tuning.states import SampledStates
 from jaxrom.tuning.where import Where, chosen_leaves
 
 # One iteration on matrices gains too little to be worth judging.
@@ -64,7 +64,7 @@ class TuneResult(Kind):
         return f"TuneResult({self.rom!r}, {change}, {self.gradients} gradients{beyond})"
 
 
-@looking_once()
+@cached_traces()
 def tune(
     rom: Any,
     data: Data,
@@ -74,7 +74,7 @@ def tune(
     where: Where = "tau",
     optimizer: optax.GradientTransformation | None = None,
     steps: int | None = None,
-    loss: Loss | None = None,
+    loss: UserLoss | None = None,
     window: int | None = None,
     validation: Data | None = None,
     patience: int = 10,
@@ -129,34 +129,38 @@ def tune(
     patience = positive_integer(patience, "patience")
     _check_numbers(margin, horizon, budget)
 
-    chart, start = chart_of(rom, moved, runs, dt)
+    parametrisation, start = parametrise(rom, moved, runs, dt)
 
     def objective(runs: list[Solution], window: int | None) -> Objective:
         batches = make_batches(rom, runs, window, keep_states=loss is not None)
         return Objective(batches, scheme, squared_misfit if start.matrices else misfit, loss, dt)
 
-    edge = None
+    stability = None
     if margin is not None and as_scheme(scheme).explicit:
-        edge = Edge(States.along(rom, runs, STATES_CHECKED), as_scheme(scheme), (1 + margin) * dt)
+        stability = StabilityPenalty(
+            SampledStates.along(rom, runs, STATES_CHECKED), as_scheme(scheme), (1 + margin) * dt
+        )
     logarithmic = bool(start.matrices) and loss is None
-    merit = Merit(Level(objective(runs, window), chart, logarithmic), edge)
+    merit = Merit(Loss(objective(runs, window), parametrisation, logarithmic), stability)
     held_out = None if checked is None else objective(checked, window)
     history = History()
 
-    def record(model: Any, score: Score, build: Callable[[], Any]) -> None:
+    def record(model: Any, score: MeritValue, build: Callable[[], Any]) -> None:
         check = score.loss if held_out is None else held_out.of(model)
         history.add(build, score.loss, check, score.penalty)
 
-    def record_point(score: Score) -> None:
-        chart, x = merit.level.chart, score.parameters
-        record(chart(x), score, functools.partial(chart.final, x))
+    def record_point(score: MeritValue) -> None:
+        parametrisation, x = merit.loss_function.parametrisation, score.parameters
+        record(parametrisation(x), score, functools.partial(parametrisation.final, x))
 
     with progress_bar("training" if start.matrices else "tuning τ", progress) as show:
-        # A τ of zero has no logarithm, and a module is compiled in the chart's form.
-        given = rom if chart.tau is None or eqx.is_array(rom.tau) else chart(start)
+        # A τ of zero has no logarithm, and a module is compiled in the parametrisation's form.
+        given = (
+            rom if parametrisation.tau is None or eqx.is_array(rom.tau) else parametrisation(start)
+        )
         record(given, merit.of_model(given, start), lambda: rom)
         longest = window or max(len(run.ts) for run in runs) - 1
-        merit, start = runnable(merit, start, functools.partial(objective, runs), longest)
+        merit, start = feasible_start(merit, start, functools.partial(objective, runs), longest)
         if history.losses[0] == np.inf:
             record_point(merit(start))
         steps = steps or (20 if _is_scalar(start) else 100)
@@ -169,12 +173,12 @@ def tune(
                 break
         best, bounded = history.records[-1], None
         if horizon > 1:
-            best, bounded = history.best_that_lasts(
-                lambda rom: peak_beyond(rom, runs, dt, scheme, horizon)
+            best, bounded = history.best_bounded(
+                lambda rom: peak_growth(rom, runs, dt, scheme, horizon)
             )
         show(1.0, f"loss {history.losses[best.step]:.5g}")
-    has_slope = step > 0 or bool(all_finite(merit(start, with_gradient=True).gradient))
-    _warn_of(history, best.step, has_slope, horizon)
+    has_gradient = step > 0 or bool(all_finite(merit(start, with_gradient=True).gradient))
+    _warn_of(history, best.step, has_gradient, horizon)
     found = best.build()
     if rom.sample is None:  # A sample has a witness already, of what it was built from.
         found = found.seen(Witness.of(runs))
@@ -192,7 +196,7 @@ def _descent(
     optimizer: optax.GradientTransformation | None,
     steps: int,
     deadline: float,
-) -> Iterator[Score]:
+) -> Iterator[MeritValue]:
     is_lbfgs = optimizer is None and (bool(start.matrices) or _is_scalar(start))
     if is_lbfgs:
         points = line_searched_lbfgs(merit, start)
@@ -206,7 +210,7 @@ def _descent(
         yield reached[-1]
 
 
-def _until(deadline: float, points: Iterator[Score]) -> Iterator[Score]:
+def _until(deadline: float, points: Iterator[MeritValue]) -> Iterator[MeritValue]:
     """A step of several iterations is cut short, since each may take seconds."""
     for point in points:
         yield point
@@ -216,13 +220,13 @@ def _until(deadline: float, points: Iterator[Score]) -> Iterator[Score]:
 
 def _default_adam(merit: Merit, steps: int) -> optax.GradientTransformation:
     # A network's weights act together, and so need a lower rate than logarithms do.
-    encoding = merit.level.chart.tau
+    encoding = merit.loss_function.parametrisation.tau
     rate = 0.02 if encoding is not None and encoding.form == "module" else 0.15
     return optax.adam(optax.cosine_decay_schedule(rate, steps, alpha=0.1), b2=0.95)
 
 
-def _warn_of(history: History, chosen: int, has_slope: bool, horizon: float) -> None:
-    if not has_slope:
+def _warn_of(history: History, chosen: int, has_gradient: bool, horizon: float) -> None:
+    if not has_gradient:
         warn(
             "The loss's gradient is NaN or inf, so the model was not tuned. Look for a sqrt or "
             "norm of zero in the loss or the right-hand side; for a chaotic run, pass window=.",

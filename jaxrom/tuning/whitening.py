@@ -21,7 +21,7 @@ from jaxrom.core.solution import Solution
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.options import Workload
-from jaxrom.tuning.states import States
+from jaxrom.tuning.states import SampledStates
 from jaxrom.tuning.where import with_leaves
 
 # An entry of 1 in X changes the rate by about this part of its size.
@@ -71,7 +71,7 @@ def whiten(
     wanted = _SAMPLES_PER_COLUMN * max(patches * columns for patches, _, columns in shapes)
     count = int(np.clip(wanted, _FEWEST_SAMPLES, _MOST_SAMPLES))
     keys = jax.random.split(jax.random.key(0), count)
-    sizes, inputs = jax.device_get(_probe(rom, groups, States.along(rom, runs, count), keys))
+    sizes, inputs = jax.device_get(_probe(rom, groups, SampledStates.along(rom, runs, count), keys))
     # A state that was moved off the data may have no rate.
     finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in (sizes, *inputs)], 0)
     size = np.sqrt(np.mean(sizes[finite] ** 2)) if finite.any() else 0.0
@@ -103,7 +103,10 @@ def _join(leaves: list[Array]) -> Inexact[Array, "patches rows columns"]:
 
 @functools.partial(tuned_jit, workload=lambda rom, *_: Workload(rom.entries))
 def _probe(
-    rom: AbstractReducedModel, groups: tuple[tuple[int, ...], ...], states: States, keys: Array
+    rom: AbstractReducedModel,
+    groups: tuple[tuple[int, ...], ...],
+    states: SampledStates,
+    keys: Array,
 ) -> tuple[Float[Array, " samples"], list[Inexact[Array, "samples patches columns"]]]:
     """For each sample, the size of the rate, and each matrix's input times its effect."""
     leaves = jax.tree.leaves(rom)

@@ -6,7 +6,7 @@ from numpy.testing import assert_allclose
 
 import jaxrom
 from jaxrom import Rosenbrock, solve
-from jaxrom.integrate.inverse import inverse
+from jaxrom.nonlinear.inverse import inverse
 from tests.models import TS, Y0, burgers, burgers_run
 
 

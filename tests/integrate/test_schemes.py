@@ -7,7 +7,7 @@ from numpy.testing import assert_allclose
 
 import jaxrom
 from jaxrom import solve
-from jaxrom.integrate.krylov import conjugate_gradients, gmres
+from jaxrom.nonlinear.krylov import conjugate_gradients, gmres
 from tests.models import EXPLICIT, IMPLICIT, TS, VISCOSITY, Y0, burgers, spd_matrix
 
 ORDERS = dict(zip(EXPLICIT + IMPLICIT, [1, 3, 4, 1, 2, 2, 3], strict=True))

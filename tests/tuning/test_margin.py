@@ -8,8 +8,8 @@ import pytest
 
 import jaxrom
 from jaxrom.tuning.history import History
-from jaxrom.tuning.margin import Edge
-from jaxrom.tuning.states import States
+from jaxrom.tuning.margin import StabilityPenalty
+from jaxrom.tuning.states import SampledStates
 
 MATRIX = np.array([[-1.0, 30.0], [-30.0, -100.0]])
 BASIS, DT, TS = jaxrom.Basis(np.eye(2)[:1]), 0.1, np.linspace(0, 1, 11)
@@ -42,13 +42,17 @@ def test_tuned_tau_keeps_clear_of_the_edge():
 
 
 def test_penalty_starts_at_the_edge_and_has_the_right_slope():
-    edge = Edge(States.along(apg(0.01), [data_at_the_edge()], 3), jaxrom.Euler(), DT)
-    assert edge.inspect(apg(18.9 / 900)) == (0.0, None)
+    stability = StabilityPenalty(
+        SampledStates.along(apg(0.01), [data_at_the_edge()], 3), jaxrom.Euler(), DT
+    )
+    assert stability.inspect(apg(18.9 / 900)) == (0.0, None)
     tau, change = 22 / 900, 1e-7
-    value, modes = edge.inspect(apg(tau))
-    own, slope = jax.value_and_grad(lambda tau: edge.penalty(apg(tau), modes))(tau)
+    value, modes = stability.inspect(apg(tau))
+    own, slope = jax.value_and_grad(lambda tau: stability.penalty(apg(tau), modes))(tau)
     assert value > 0 and own == pytest.approx(value)
-    assert slope == pytest.approx((edge.inspect(apg(tau + change))[0] - value) / change, rel=1e-4)
+    assert slope == pytest.approx(
+        (stability.inspect(apg(tau + change))[0] - value) / change, rel=1e-4
+    )
 
 
 def test_model_that_blows_up_beyond_the_data_is_not_returned():
@@ -74,7 +78,7 @@ def test_growth_that_the_model_given_has_too_is_no_reason_to_go_back():
     history = History()
     for peak, loss in [(20.0, 3.0), (21.0, 2.0), (22.0, 1.0)]:
         history.add(lambda peak=peak: peak, loss, loss, 0.0)
-    best, bounded = history.best_that_lasts(lambda peak: peak)
+    best, bounded = history.best_bounded(lambda peak: peak)
     assert (best.step, bounded) == (2, False)
 
 

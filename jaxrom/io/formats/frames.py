@@ -147,7 +147,7 @@ def _open_xdmf(pyvista: Any, path: Path) -> tuple[Any, list[float]]:
             with reading(path.parent / file), h5py.File(path.parent / file, "r") as data:
                 data[name]
 
-    class Reader(pyvista.XdmfReader):
+    class MeshReader(pyvista.XdmfReader):
         @property
         def time_values(self) -> list[float]:
             try:
@@ -155,7 +155,7 @@ def _open_xdmf(pyvista: Any, path: Path) -> tuple[Any, list[float]]:
             except TypeError:  # pyvista takes every XDMF file to have times.
                 return [0.0]
 
-    reader = Reader(path)
+    reader = MeshReader(path)
     return reader, reader.time_values if any(item.tag == "Time" for item in items) else []
 
 

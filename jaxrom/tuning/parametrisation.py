@@ -8,7 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrom.core.solution import Solution
 from jaxrom.projection import AbstractReducedModel
-from jaxrom.tuning.forms import Encoding, encode
+from jaxrom.tuning.forms import TauEncoding, encode
 from jaxrom.tuning.objective import with_tau
 from jaxrom.tuning.where import leaves_in, with_leaves
 from jaxrom.tuning.whitening import Whitened, whiten
@@ -19,11 +19,11 @@ class Parameters(NamedTuple):
     matrices: tuple[Array, ...]
 
 
-class Chart(eqx.Module):
+class Parametrisation(eqx.Module):
     """`tau` is None where τ is not moved. Every other array that is moved counts as a matrix."""
 
     rom: AbstractReducedModel
-    tau: Encoding | None
+    tau: TauEncoding | None
     matrices: tuple[Whitened, ...]
 
     def __call__(self, parameters: Parameters) -> Any:
@@ -36,9 +36,11 @@ class Chart(eqx.Module):
         rom = self._with_matrices(parameters)
         return rom if self.tau is None else with_tau(rom, self.tau.final(parameters.tau))
 
-    def with_tau_times(self, factor: float) -> "Chart":
+    def with_tau_times(self, factor: float) -> "Parametrisation":
         assert self.tau is not None
-        return eqx.tree_at(lambda chart: chart.tau.factor, self, factor * self.tau.factor)
+        return eqx.tree_at(
+            lambda parametrisation: parametrisation.tau.factor, self, factor * self.tau.factor
+        )
 
     def _with_matrices(self, parameters: Parameters) -> AbstractReducedModel:
         leaves = jax.tree.leaves(self.rom)
@@ -51,9 +53,9 @@ class Chart(eqx.Module):
 _moved = jax.jit(Whitened.moved)
 
 
-def chart_of(
+def parametrise(
     rom: Any, numbers: list[int], runs: list[Solution], dt: float
-) -> tuple[Chart, Parameters]:
+) -> tuple[Parametrisation, Parameters]:
     """For these leaves of the model, with the parameters at which it is the model."""
     leaves, structure = jax.tree.flatten(rom)
     of_tau = set(leaves_in(rom, lambda rom: rom.tau) if rom.has_tau() else [])
@@ -63,4 +65,4 @@ def chart_of(
         tau, encoding = encode(rom.tau, dt, is_moved.tau)
     matrices = whiten(rom, [number for number in numbers if number not in of_tau], runs)
     start = Parameters(tau, tuple(matrix.zero(leaves) for matrix in matrices))
-    return Chart(rom, encoding, matrices), start
+    return Parametrisation(rom, encoding, matrices), start

@@ -8,7 +8,7 @@ from jaxtyping import Array, Float
 from jaxrom.core.products import inner, matmul
 from jaxrom.core.tangents import Vector
 from jaxrom.core.types import Count
-from jaxrom.integrate.descent import Equations, run_if
+from jaxrom.nonlinear.descent import Equations, run_if
 from jaxrom.runtime.batch import largest_in_batch
 
 Inverse = Float[Array, "n n"]
@@ -20,11 +20,11 @@ _FEWEST_STEPS = 8
 _COLUMNS_AT_ONCE = 16
 
 
-def nothing_yet(unknowns: Vector) -> Inverse:
+def placeholder(unknowns: Vector) -> Inverse:
     return jnp.zeros((unknowns.size, unknowns.size), unknowns.dtype)
 
 
-def kept_fresh(inverse: Inverse, equations: Equations, number: Count) -> Inverse:
+def refreshed(inverse: Inverse, equations: Equations, number: Count) -> Inverse:
     period = max(len(inverse) // _TANGENTS_PER_STEP, _FEWEST_STEPS)
     due = (number % period == 0) | largest_in_batch(inverse[0, 0] == 0)
     return run_if(due, lambda: _form(equations), inverse)

@@ -13,7 +13,9 @@ from jaxrom.core.trees import all_finite, nan_unless
 from jaxrom.core.types import Args, Count, RightHandSide, State, Time
 from jaxrom.integrate.grid import Grid
 from jaxrom.integrate.model import AbstractModel, ModelState
-from jaxrom.integrate.scheme import AbstractScheme, Convergence, SchemeState, Step, Stepped
+from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.step import SchemeState, Step, Stepped
+from jaxrom.nonlinear.descent import Convergence
 from jaxrom.runtime.stale import watched
 
 
@@ -27,7 +29,7 @@ class Carry(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Stepper:
+class LoopBody:
     """`model` is bound to `args` already."""
 
     model: AbstractModel

@@ -6,9 +6,9 @@ from collections.abc import Callable
 
 import numpy as np
 
-from jaxrom.tuning.chart import Parameters
 from jaxrom.tuning.merit import Merit
 from jaxrom.tuning.objective import Objective
+from jaxrom.tuning.parametrisation import Parameters
 from jaxrom.tuning.search import line_searched_lbfgs
 
 # Factors to try on a τ that blows up. Most are below 1, but an unstable Galerkin model needs more.
@@ -16,19 +16,26 @@ _FACTORS = [0.7, 0.5, 0.35, 0.25, 1.4, 2.0, 4.0, *(0.5**power for power in range
 _SHORTENING, _ITERATIONS = 5, 60
 
 
-def runnable(
+def feasible_start(
     merit: Merit, x: Parameters, objective: Callable[[int], Objective], window: int
 ) -> tuple[Merit, Parameters]:
     """`objective` makes the loss for windows that are shorter than `window`."""
-    level, has_tau = merit.level, merit.level.chart.tau is not None
-    charts = (level.chart.with_tau_times(factor) for factor in _FACTORS if has_tau)
-    for chart in itertools.chain([level.chart], charts):
-        if level.objective.of(chart(x)) < np.inf:
-            return Merit(dataclasses.replace(level, chart=chart), merit.edge), x
+    loss_function, has_tau = (
+        merit.loss_function,
+        merit.loss_function.parametrisation.tau is not None,
+    )
+    scaled = (
+        loss_function.parametrisation.with_tau_times(factor) for factor in _FACTORS if has_tau
+    )
+    for parametrisation in itertools.chain([loss_function.parametrisation], scaled):
+        if loss_function.objective.of(parametrisation(x)) < np.inf:
+            return Merit(
+                dataclasses.replace(loss_function, parametrisation=parametrisation), merit.stability
+            ), x
     tried = f"at any multiple of this tau from {min(_FACTORS):.0e} to {max(_FACTORS):g}"
     if x.matrices:
         x, tried = _after_short_windows(merit, x, objective, window), "after short windows"
-        if level.objective.of(level.chart(x)) < np.inf:
+        if loss_function.objective.of(loss_function.parametrisation(x)) < np.inf:
             return merit, x
     raise ValueError(
         f"The loss is not finite for this model, nor {tried}. Take a smaller dt, an implicit "
@@ -43,8 +50,8 @@ def _after_short_windows(
     if window == 1:
         return x
     shorter = -(-window // _SHORTENING)
-    level = dataclasses.replace(merit.level, objective=objective(shorter))
-    brief = Merit(level, merit.edge)
+    loss_function = dataclasses.replace(merit.loss_function, objective=objective(shorter))
+    brief = Merit(loss_function, merit.stability)
     if not np.isfinite(brief(x, with_gradient=True).loss):
         x = _after_short_windows(brief, x, objective, shorter)
     for score in itertools.islice(line_searched_lbfgs(brief, x), _ITERATIONS):

@@ -6,19 +6,19 @@ import jax.numpy as jnp
 
 from jaxrom.core.tangents import Vector, dense_jacobian, linearize
 from jaxrom.core.types import Flag
-from jaxrom.integrate.descent import (
-    Attended,
+from jaxrom.nonlinear.active_set import solve_in_passes
+from jaxrom.nonlinear.descent import (
+    ActiveSet,
+    Convergence,
     Equations,
     Iterate,
     LocalModel,
     Settings,
     Tolerance,
-    only,
+    masked,
     run_if,
 )
-from jaxrom.integrate.krylov import gmres
-from jaxrom.integrate.passes import solve_in_passes
-from jaxrom.integrate.scheme import Convergence
+from jaxrom.nonlinear.krylov import gmres
 
 # How far GMRES reduces the residual in each iteration.
 FORCING = 1e-3
@@ -33,9 +33,9 @@ def condition(equations: Equations) -> Callable[[Vector], Vector]:
 
 
 def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence]:
-    def local_model(x: Vector, attended: Attended) -> LocalModel:
-        imbalance, tangent = linearize(equations.residual, x)
-        r = only(attended, imbalance)
+    def local_model(x: Vector, active: ActiveSet) -> LocalModel:
+        defect, tangent = linearize(equations.residual, x)
+        r = masked(active, defect)
         size = jnp.linalg.norm(r)
 
         def dense_step() -> Vector:
@@ -51,9 +51,9 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
             step, solved = gmres(tangent, -r, target, lambda v: equations.precondition(x, v))
             return step, solved | (size <= limit.total)
 
-        return LocalModel(size, jnp.zeros_like(size), imbalance, propose)
+        return LocalModel(size, jnp.zeros_like(size), defect, propose)
 
-    def is_at_jump(last: Iterate, attended: Attended) -> Flag:
-        return last.merit <= Tolerance.at(last.x, equations.start, JUMP_TOLERANCE, attended).total
+    def is_at_jump(last: Iterate, active: ActiveSet) -> Flag:
+        return last.merit <= Tolerance.at(last.x, equations.start, JUMP_TOLERANCE, active).total
 
     return solve_in_passes(local_model, equations, settings, is_at_jump)

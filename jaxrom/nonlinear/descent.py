@@ -13,11 +13,11 @@ import jax.numpy as jnp
 from jaxtyping import Array, Bool, Float, Int
 
 from jaxrom.core.tangents import Vector
-from jaxrom.core.types import Flag
+from jaxrom.core.types import Count, Flag
 
 Residual = Float[Array, " rows"]
 Scalar = Float[Array, ""]
-Attended: TypeAlias = Bool[Array, " n"] | None  # None for all.
+ActiveSet: TypeAlias = Bool[Array, " n"] | None  # None for all.
 Value = TypeVar("Value")
 
 
@@ -41,18 +41,26 @@ class Settings(NamedTuple):
     max_iterations: int
 
 
+class Convergence(NamedTuple):
+    """How the equations were solved."""
+
+    converged: Flag
+    stalled: Flag
+    iterations: Count
+
+
 class LocalModel(NamedTuple):
     """What a method knows at one point."""
 
     merit: Scalar
     noise: Scalar  # Changes in the merit below this are round-off.
-    imbalance: Vector  # What is left of each unknown's equation, in that unknown's unit.
+    defect: Vector  # What is left of each unknown's equation, in that unknown's unit.
     # A step, and whether its linear system was solved.
     propose: Callable[["Tolerance"], tuple[Vector, Flag]]
 
 
-# A method, given a point and which unknowns to attend to.
-Method = Callable[[Vector, Attended], LocalModel]
+# A method, given a point and the active unknowns.
+Method = Callable[[Vector, ActiveSet], LocalModel]
 
 
 class Tolerance(NamedTuple):
@@ -61,9 +69,9 @@ class Tolerance(NamedTuple):
     round_off: Scalar
 
     @classmethod
-    def at(cls, x: Vector, start: Vector, rtol: float, attended: Attended) -> "Tolerance":
-        round_off = 4 * jnp.finfo(x.dtype).eps * norm(x, attended)
-        return cls(rtol * norm(x - start, attended), round_off)
+    def at(cls, x: Vector, start: Vector, rtol: float, active: ActiveSet) -> "Tolerance":
+        round_off = 4 * jnp.finfo(x.dtype).eps * norm(x, active)
+        return cls(rtol * norm(x - start, active), round_off)
 
     @property
     def total(self) -> Scalar:
@@ -73,7 +81,7 @@ class Tolerance(NamedTuple):
 class Iterate(NamedTuple):
     x: Vector
     merit: Scalar
-    imbalance: Vector
+    defect: Vector
     step: Vector
     length: Scalar  # The fraction of the step to try next.
     solved: Flag
@@ -82,12 +90,12 @@ class Iterate(NamedTuple):
     stalled: Flag  # It finished because the merit would fall no further.
 
 
-def only(attended: Attended, vector: Vector) -> Vector:
-    return vector if attended is None else jnp.where(attended, vector, 0)
+def masked(active: ActiveSet, vector: Vector) -> Vector:
+    return vector if active is None else jnp.where(active, vector, 0)
 
 
-def norm(vector: Vector, attended: Attended = None) -> Scalar:
-    return jnp.linalg.norm(only(attended, vector))
+def norm(vector: Vector, active: ActiveSet = None) -> Scalar:
+    return jnp.linalg.norm(masked(active, vector))
 
 
 def descend(
@@ -95,7 +103,7 @@ def descend(
     equations: Equations,
     settings: Settings,
     span: tuple[Vector, Vector],
-    attended: Attended,
+    active: ActiveSet,
 ) -> Iterate:
     """Take proposed steps, halving any that does not lower the merit, until they are negligible.
 
@@ -105,24 +113,24 @@ def descend(
 
     def iterate(last: Iterate) -> Iterate:
         trial = last.x + last.length * last.step
-        model = method(trial, attended)
+        model = method(trial, active)
         accept = jnp.isfinite(model.merit) & (model.merit <= last.merit + model.noise)
         x = jnp.where(accept, trial, last.x)
-        limit = Tolerance.at(x, equations.start, settings.rtol, attended)
+        limit = Tolerance.at(x, equations.start, settings.rtol, active)
         step, solved = run_if(accept, lambda: model.propose(limit), (last.step, last.solved))
         length = jnp.where(accept, 1, last.length / 2)
         merit = jnp.where(accept, model.merit, last.merit)
-        imbalance = jnp.where(accept, model.imbalance, last.imbalance)
-        size = norm(step, attended)
+        defect = jnp.where(accept, model.defect, last.defect)
+        size = norm(step, active)
         negligible = ~(length * size > limit.total)
         # Where round-off hides the merit's change, only shrinking steps show progress. Without
-        # them the iterates are hopping across a kink.
-        hopping = accept & (merit >= last.merit - model.noise)
-        hopping &= size > 0.9 * norm(last.step, attended)
-        finished = negligible | hopping
-        stalled = jnp.where(negligible, ~accept, hopping)
+        # them the iterates are oscillating across a kink.
+        oscillating = accept & (merit >= last.merit - model.noise)
+        oscillating &= size > 0.9 * norm(last.step, active)
+        finished = negligible | oscillating
+        stalled = jnp.where(negligible, ~accept, oscillating)
         count = last.iterations + 1
-        return Iterate(x, merit, imbalance, step, length, solved, count, finished, stalled)
+        return Iterate(x, merit, defect, step, length, solved, count, finished, stalled)
 
     # The guess is tried as a step, so one that leaves the model's domain is shortened too.
     (start, guess), no = span, jnp.array(False)

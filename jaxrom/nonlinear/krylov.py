@@ -13,7 +13,7 @@ from jaxtyping import Array
 
 from jaxrom.core.products import matmul
 from jaxrom.core.tangents import Operator
-from jaxrom.integrate.descent import Flag, Scalar, Vector
+from jaxrom.nonlinear.descent import Flag, Scalar, Vector
 
 RESTART = 60
 MAX_CYCLES = 50

@@ -31,7 +31,7 @@ class _Fixed:
         return isinstance(other, _Fixed) and self.key == other.key
 
 
-class Outline(NamedTuple):
+class TreeSpec(NamedTuple):
     """A pytree without the values of its arrays. It can be the key of a dictionary."""
 
     structure: Any
@@ -39,17 +39,17 @@ class Outline(NamedTuple):
     leaves: tuple[Any, ...]
 
     @classmethod
-    def of(cls, tree: PyTree) -> tuple["Outline", list[Any]]:
-        """The outline, and the arrays."""
+    def of(cls, tree: PyTree) -> tuple["TreeSpec", list[Any]]:
+        """The spec, and the arrays."""
         leaves, structure = jax.tree.flatten(tree)
-        arrays, outlined = [], []
+        arrays, specs = [], []
         for leaf in leaves:
             if isinstance(leaf, _ARRAYS):
                 arrays.append(leaf)
-                outlined.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
+                specs.append((leaf.shape, leaf.dtype, getattr(leaf, "weak_type", False)))
             else:
-                outlined.append(_Fixed(leaf))  # type: ignore[arg-type]
-        return cls(structure, tuple(outlined)), arrays
+                specs.append(_Fixed(leaf))  # type: ignore[arg-type]
+        return cls(structure, tuple(specs)), arrays
 
     def fill(self, arrays: Sequence[Any]) -> PyTree:
         remaining = iter(arrays)

@@ -6,8 +6,8 @@ import jax
 import jax.numpy as jnp
 
 from jaxrom.core.tangents import Operator, Vector, dense_jacobian
-from jaxrom.integrate.descent import Settings
-from jaxrom.integrate.krylov import gmres
+from jaxrom.nonlinear.descent import Settings
+from jaxrom.nonlinear.krylov import gmres
 
 
 def with_implicit_derivative(

@@ -9,18 +9,18 @@ from jax.scipy.linalg import cho_factor, cho_solve
 from jaxrom.core.products import inner
 from jaxrom.core.tangents import Vector, dense_jacobian, has_tangent
 from jaxrom.core.types import Flag
-from jaxrom.integrate.descent import (
-    Attended,
+from jaxrom.nonlinear.active_set import solve_in_passes
+from jaxrom.nonlinear.descent import (
+    ActiveSet,
+    Convergence,
     Equations,
     LocalModel,
     Settings,
     Tolerance,
-    only,
+    masked,
     run_if,
 )
-from jaxrom.integrate.krylov import conjugate_gradients
-from jaxrom.integrate.passes import solve_in_passes
-from jaxrom.integrate.scheme import Convergence
+from jaxrom.nonlinear.krylov import conjugate_gradients
 
 # How far CG reduces the gradient in each iteration. Gauss–Newton itself converges only linearly
 # when the residual is not zero, so a tighter inner solve is wasted.
@@ -46,11 +46,11 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
     metric = equations.metric
     state_size = jnp.sqrt(inner(equations.known, metric(equations.known)))
 
-    def local_model(x: Vector, attended: Attended) -> LocalModel:
+    def local_model(x: Vector, active: ActiveSet) -> LocalModel:
         r, tangent = jax.linearize(equations.residual, x)
         weighted, transpose = metric(r), jax.linear_transpose(tangent, x)
         (gradient,) = transpose(weighted)
-        downhill = -only(attended, gradient)
+        downhill = -masked(active, gradient)
 
         def by_conjugate_gradients() -> tuple[Vector, Flag]:
             return conjugate_gradients(

@@ -1,0 +1,1 @@
+"""Newton, Gauss–Newton and Krylov solvers on real vectors, and the derivative of their roots."""
