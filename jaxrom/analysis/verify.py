@@ -15,7 +15,7 @@ from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.folding import Structure, structure
 from jaxrom.integrate.solve import read_initial_state
-from jaxrom.restriction.restrict import checked_restriction, roughen
+from jaxrom.restriction.restrict import checked_restriction, perturb
 from jaxrom.runtime.rhs import evaluate
 
 _ROWS_TRIED = 8
@@ -74,7 +74,7 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
         return Check(True, "It traces, and keeps the state's shape.")
 
     # Initial states often sit on a kink, such as |u| at rest, where differences prove nothing.
-    near = jnp.asarray(roughen(np.asarray(start)))
+    near = jnp.asarray(perturb(np.asarray(start)))
     steps: dict[str, Callable[[], Check]] = {
         "trace": traces,
         "dtype": lambda: _dtype(jax.eval_shape(lambda t, y: rhs(t, y, args), time, y0), y0),

@@ -15,7 +15,7 @@ from jaxrom.hyper import AbstractEvaluator, hyperreduce
 from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
 from jaxrom.integrate import AbstractScheme
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.spaces import AbstractSpace
 from jaxrom.tuning.rules import estimate_tau
 
@@ -86,7 +86,7 @@ class Candidate(NamedTuple):
             given = choices.tau is not None
             rule = choices.tau if given else _RULE_SHARE * estimate_tau(rhs, space.basis, runs)
             settings = {"tau": rule}
-        rom = self.projection.suited_to(rhs, space, Witness.of(runs), **settings)
+        rom = self.projection.suited_to(rhs, space, ReferenceSnapshot.of(runs), **settings)
         return hyperreduce(rom, runs, method=self.evaluator, **self._sampling(evidence, choices))
 
     def _space(self, evidence: Evidence) -> AbstractSpace:

@@ -20,7 +20,7 @@ from jaxrom.integrate.failure import explain
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import Service
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.timing import Timing, timed
 from jaxrom.tuning import TuneResult, estimate_tau, tune
 from jaxrom.tuning.objective import with_tau
@@ -94,7 +94,7 @@ def build(row: ModelRow, problem: Problem, basis: Basis, runs: list[Solution]) -
     if _has_tau(row.method):
         tau = estimate_tau(problem.rhs, basis, runs, **settings) if row.tau is None else row.tau
         own = {"tau": tau}
-    rom = METHODS[row.method].suited_to(problem.rhs, basis, Witness.of(runs), **own)
+    rom = METHODS[row.method].suited_to(problem.rhs, basis, ReferenceSnapshot.of(runs), **own)
     if row.hyper is None:
         return rom
     return hyperreduce(rom, runs, method=row.hyper, cells=problem.cells, **settings)

@@ -7,16 +7,16 @@ from typing import Any
 import numpy as np
 
 from jaxrom.folding.operations import ITERATIVE, MOST_SCALARS, PRODUCTS, linear_operands
-from jaxrom.folding.parts import Factor, Key, Kind, Part, Sum, collect, times
+from jaxrom.folding.parts import Dependence, Factor, Key, Part, Sum, collect, times
 from jaxrom.folding.subgraph import is_complex, is_inexact, real_size, to_real
-from jaxrom.folding.traced import Traced
-from jaxrom.folding.walks import ancestors, before_broadcasts, label, on_inputs
+from jaxrom.folding.traced import TracedRhs
+from jaxrom.folding.traversal import ancestors, before_broadcasts, label, on_inputs
 from jaxrom.tracing.graph import Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
 # Each part costs a matrix, so a value with more of them is sampled as it is.
 _MOST_PARTS = 64
-_PLAIN = Key((), Kind.AFFINE)
+_PLAIN = Key((), Dependence.AFFINE)
 
 
 class Expansion:
@@ -28,7 +28,7 @@ class Expansion:
         roots: The nodes that are no linear function of others, where the linear stretches begin.
     """
 
-    def __init__(self, traced: Traced, fold_iterations: bool = True) -> None:
+    def __init__(self, traced: TracedRhs, fold_iterations: bool = True) -> None:
         self.traced, self.fold_iterations = traced, fold_iterations
         self._skip_guards, self._guards_needed = True, False
         self._walk()
@@ -58,15 +58,15 @@ class Expansion:
         if not is_inexact(node):
             return
         if node.level < Level.STATE and node.size <= MOST_SCALARS:
-            fields = found is None or any(key.kind != Kind.AFFINE for key in found)
+            fields = found is None or any(key.dependence != Dependence.AFFINE for key in found)
             if found is None or fields or len(found) > real_size(node):
                 found = self._by_entries(node)
         elif found is None or len(found) > _MOST_PARTS:
             self.roots.add(node)
-            found = {Key((), Kind(node.level)): Part(node, 0, (name,))}
+            found = {Key((), Dependence(node.level)): Part(node, 0, (name,))}
         self.sums[node] = found
         for key, part in found.items():
-            self.sums.setdefault(part.node, {Key((), key.kind): part})
+            self.sums.setdefault(part.node, {Key((), key.dependence): part})
 
     def _by_entries(self, node: Node) -> Sum:
         """Σ θᵢ eᵢ, with a scalar for each real entry."""
@@ -76,7 +76,9 @@ class Expansion:
         if node.size != 1 or is_complex(node):
             scalars = trace(lambda x: list(to_real([x])), [node]).outputs
         return {
-            Key(self._factor(scalar), Kind.AFFINE): Part(Node.constant(unit.reshape(node.shape)), 0)
+            Key(self._factor(scalar), Dependence.AFFINE): Part(
+                Node.constant(unit.reshape(node.shape)), 0
+            )
             for scalar, unit in zip(scalars, units, strict=True)
         }
 
@@ -133,12 +135,12 @@ class Expansion:
 
         for (first, x), (second, y) in itertools.product(left.items(), right.items()):
             if x.node.is_constant or y.node.is_constant:
-                kind = max(first.kind, second.kind)
-                yield Key(times(first.factor, second.factor), kind), multiply(x, y)
+                dependence = max(first.dependence, second.dependence)
+                yield Key(times(first.factor, second.factor), dependence), multiply(x, y)
         for (first, x), (second, y) in itertools.product(_varying(left), _varying(right)):
             part = multiply(x, y)
             self.roots.add(part.node)
-            yield Key(times(first.factor, second.factor), Kind(part.node.level)), part
+            yield Key(times(first.factor, second.factor), Dependence(part.node.level)), part
 
     def _switch(self, which: Node, cases: list[Node]) -> Iterator[tuple[Key, Part]]:
         """The sum of the cases, each with a factor of 0 or 1."""
@@ -149,13 +151,17 @@ class Expansion:
         for switch, case in zip(trace(switches, [which]).outputs, cases, strict=True):
             factor = self._factor(switch)
             for key, part in self.sum_of(case).items():
-                yield Key(times(key.factor, factor), key.kind), part
+                yield Key(times(key.factor, factor), key.dependence), part
 
 
 def _varying(total: Sum) -> list[tuple[Key, Part]]:
     """For each factor, the sum of the parts that are not constant."""
     parts = [(key, part) for key, part in total.items() if not part.node.is_constant]
-    return list(collect((key._replace(kind=Kind.NONLINEAR), part) for key, part in parts).items())
+    return list(
+        collect(
+            (key._replace(dependence=Dependence.NONLINEAR), part) for key, part in parts
+        ).items()
+    )
 
 
 def _is_guard(cases: list[Node]) -> bool:

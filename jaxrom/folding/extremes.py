@@ -12,8 +12,8 @@ from jaxtyping import Float
 from jaxrom.folding.frame import Frame, Point
 from jaxrom.folding.operations import EXTREMES, is_nonlocal
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, is_inexact
-from jaxrom.folding.traced import Traced
-from jaxrom.folding.walks import ancestors, derive, replace
+from jaxrom.folding.traced import TracedRhs
+from jaxrom.folding.traversal import ancestors, derive, replace
 from jaxrom.restriction.entries import Ids
 from jaxrom.tracing.graph import Node, Operation
 
@@ -22,16 +22,16 @@ def is_extreme(op: Operation, state_size: int) -> bool:
     return op.name in EXTREMES and is_inexact(op.outputs[0]) and is_nonlocal(op, state_size)
 
 
-def _extremes(traced: Traced) -> list[Operation]:
+def _extremes(traced: TracedRhs) -> list[Operation]:
     return [op for op in ancestors(traced.outputs) if is_extreme(op, traced.state_size)]
 
 
-def every_entry(traced: Traced) -> list[Ids]:
+def every_entry(traced: TracedRhs) -> list[Ids]:
     return [np.arange(op.inputs[0].size // op.outputs[0].size) for op in _extremes(traced)]
 
 
 def attained(
-    traced: Traced, frame: Frame, points: Sequence[Point], checks: Sequence[Point], tol: float
+    traced: TracedRhs, frame: Frame, points: Sequence[Point], checks: Sequence[Point], tol: float
 ) -> list[Ids]:
     """For each extreme, entries that come within `tol` of it at the points, and meet the checks."""
     extremes = _extremes(traced)
@@ -67,7 +67,7 @@ def _cover(near: Float[np.ndarray, "lines entries"]) -> Ids:
     return np.unique(chosen or [0])
 
 
-def narrow(traced: Traced, entries: Sequence[Ids]) -> Traced:
+def narrow(traced: TracedRhs, entries: Sequence[Ids]) -> TracedRhs:
     """The graph in which the extremes, in order, are taken over these entries."""
     remaining = iter(entries)
 

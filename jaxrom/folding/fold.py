@@ -8,7 +8,7 @@ from jaxtyping import Array, ArrayLike
 from jaxrom.core.trees import with_fields
 from jaxrom.folding.maps import COORDINATES, BoundMap, Scalars, SeparableMap, Source, Sources
 from jaxrom.folding.polynomials import monomials
-from jaxrom.folding.skeleton import Skeleton
+from jaxrom.folding.program import FoldProgram
 from jaxrom.folding.subgraph import Vector, to_real
 from jaxrom.restriction.program import Slots
 
@@ -25,12 +25,12 @@ class Fold(eqx.Module):
     operands: tuple[SeparableMap, ...]
     rate: SeparableMap
     memory: SeparableMap | None
-    skeleton: Skeleton = eqx.field(static=True)
+    program: FoldProgram = eqx.field(static=True)
 
     def bind(self, parameters: list[Array], guard: Any = None) -> "BoundFold":
-        """Do all the work on the parameters alone. See `Traced.read` for the guard."""
-        skeleton = self.skeleton
-        known = skeleton.known(parameters)
+        """Do all the work on the parameters alone. See `TracedRhs.read` for the guard."""
+        program = self.program
+        known = program.known(parameters)
         rate = self.rate.bind(*known)
         if guard is not None:
             rate = with_fields(rate, offset=rate.offset + guard.astype(rate.offset.dtype))
@@ -38,9 +38,9 @@ class Fold(eqx.Module):
             operands=tuple(operands.bind(*known) for operands in self.operands),
             rate=rate,
             memory=None if self.memory is None else self.memory.bind(*known),
-            for_scalars=skeleton.in_time.prepare(parameters),
-            for_terms=tuple(skeleton.kernels[x].prepare(parameters) for x in skeleton.sampled),
-            skeleton=skeleton,
+            for_scalars=program.in_time.prepare(parameters),
+            for_terms=tuple(program.kernels[x].prepare(parameters) for x in program.sampled),
+            program=program,
         )
 
 
@@ -52,7 +52,7 @@ class BoundFold(eqx.Module):
     memory: BoundMap | None
     for_scalars: Slots
     for_terms: tuple[Slots, ...]
-    skeleton: Skeleton = eqx.field(static=True)
+    program: FoldProgram = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, z: Vector) -> Vector:
         return self.rate(*self.inputs(t, z))
@@ -60,8 +60,8 @@ class BoundFold(eqx.Module):
     def inputs(self, t: ArrayLike, z: Vector) -> tuple[Scalars, Sources]:
         """All that the last map reads."""
         scalars, sources = self.scalars(t), powers(z, self.rate)
-        for number, term in enumerate(self.skeleton.sampled):
-            sources[self.skeleton.source(term)] = self.term(number, t, scalars, sources)
+        for number, term in enumerate(self.program.sampled):
+            sources[self.program.source(term)] = self.term(number, t, scalars, sources)
         return scalars, sources
 
     def memory_at(self, t: ArrayLike, z: Vector) -> Vector:
@@ -69,11 +69,11 @@ class BoundFold(eqx.Module):
         return self.memory(self.scalars(t), powers(z, self.memory))
 
     def scalars(self, t: ArrayLike) -> Scalars:
-        return self.skeleton.scalars_at(t, self.for_scalars)
+        return self.program.scalars_at(t, self.for_scalars)
 
     def term(self, number: int, t: ArrayLike, scalars: Scalars, sources: Sources) -> Vector:
         """The sampled entries of a term, from the sources before it."""
-        kernel = self.skeleton.kernels[self.skeleton.sampled[number]]
+        kernel = self.program.kernels[self.program.sampled[number]]
         return to_real(kernel(t, self.for_terms[number], self.operands[number](scalars, sources)))
 
 

@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike
 
 from jaxrom.folding.subgraph import Vector, from_real
-from jaxrom.folding.traced import Traced
-from jaxrom.folding.walks import ancestors, replace
+from jaxrom.folding.traced import TracedRhs
+from jaxrom.folding.traversal import ancestors, replace
 from jaxrom.restriction.entries import Ids, everything, picker
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Slots
@@ -23,7 +23,11 @@ class Kernel:
     """
 
     def __init__(
-        self, traced: Traced, outputs: list[Node], wanted: list[Ids], operands: Sequence[Node] = ()
+        self,
+        traced: TracedRhs,
+        outputs: list[Node],
+        wanted: list[Ids],
+        operands: Sequence[Node] = (),
     ) -> None:
         fresh = {node: Node(node.shape, node.dtype, Level.STATE) for node in operands}
         inputs, copies = [traced.time, *traced.parameters, *fresh.values()], replace(outputs, fresh)

@@ -23,7 +23,7 @@ Scalars = Mapping[int, Shaped[Array, ""]]
 Sources = Mapping[Source, Float[Array, " _"]]
 
 
-class Block(NamedTuple):
+class MatrixKey(NamedTuple):
     factor: Factor
     source: Source
 
@@ -32,24 +32,24 @@ class SeparableMap(eqx.Module):
     """A matrix for each block. The first is the plain offset, which gives the map its size."""
 
     matrices: tuple[Float[Array, "rows _"], ...]
-    blocks: tuple[Block, ...] = eqx.field(static=True)
+    blocks: tuple[MatrixKey, ...] = eqx.field(static=True)
 
     @classmethod
-    def of(cls, matrices: Mapping[Block, np.ndarray], size: int, dtype: Any) -> "SeparableMap":
-        kept = {Block((), ONE): np.zeros((size, 1))}
+    def of(cls, matrices: Mapping[MatrixKey, np.ndarray], size: int, dtype: Any) -> "SeparableMap":
+        kept = {MatrixKey((), ONE): np.zeros((size, 1))}
         kept |= {block: matrix for block, matrix in matrices.items() if matrix.any()}
         return cls(tuple(jnp.asarray(np.asarray(x, dtype)) for x in kept.values()), tuple(kept))
 
     def bind(self, scalars: Scalars, sources: Sources) -> "BoundMap":
         """Take in the scalars and sources that are known before the time loop."""
-        sums: dict[Block, Array] = {}
+        sums: dict[MatrixKey, Array] = {}
         for (factor, source), matrix in zip(self.blocks, self.matrices, strict=True):
             if source in sources:
                 matrix, source = matmul(matrix, sources[source])[:, None], ONE
             matrix = _scaled(matrix, [scalars[i] for i in factor if i in scalars])
-            block = Block(tuple(i for i in factor if i not in scalars), source)
+            block = MatrixKey(tuple(i for i in factor if i not in scalars), source)
             sums[block] = sums[block] + matrix if block in sums else matrix
-        offset = sums.pop(Block((), ONE))[:, 0]
+        offset = sums.pop(MatrixKey((), ONE))[:, 0]
         return BoundMap(offset, jnp.hstack(list(sums.values())) if sums else None, tuple(sums))
 
 
@@ -58,7 +58,7 @@ class BoundMap(eqx.Module):
 
     offset: Float[Array, " rows"]
     matrix: Float[Array, "rows columns"] | None
-    blocks: tuple[Block, ...] = eqx.field(static=True)
+    blocks: tuple[MatrixKey, ...] = eqx.field(static=True)
 
     def __call__(self, scalars: Scalars, sources: Sources) -> Float[Array, " rows"]:
         if self.matrix is None:

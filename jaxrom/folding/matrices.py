@@ -10,32 +10,32 @@ import numpy as np
 import scipy.sparse
 
 from jaxrom.basis.layout import cut
-from jaxrom.folding.cuts import Cuts
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.frame import Frame, Rows
-from jaxrom.folding.maps import COORDINATES, ONE, Block
-from jaxrom.folding.parts import Factor, Kind, Sum
+from jaxrom.folding.maps import COORDINATES, ONE, MatrixKey
+from jaxrom.folding.parts import Dependence, Factor, Sum
+from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
 from jaxrom.restriction.entries import Ids
 from jaxrom.tracing.graph import Node, Operation
 
-Matrices = dict[Block, np.ndarray]
+Matrices = dict[MatrixKey, np.ndarray]
 
 
-class Reading(NamedTuple):
-    """`size` numbers that are read off some values: Σ testsᵢ · sumᵢ. Tests are dense or sparse."""
+class Functionals(NamedTuple):
+    """`size` linear functionals of some values: Σ testsᵢ · sumᵢ. Tests are dense or sparse."""
 
     sums: list[Sum]
     tests: list[Any]
     size: int
 
     @classmethod
-    def of_rate(cls, expansion: Expansion, frame: Frame) -> "Reading":
+    def of_rate(cls, expansion: Expansion, frame: Frame) -> "Functionals":
         sizes = list(map(real_size, expansion.traced.outputs))
         return cls(expansion.outputs, cut(frame.tests, sizes), len(frame.tests))
 
     @classmethod
-    def of_entries(cls, expansion: Expansion, nodes: list[Node], ids: list[Ids]) -> "Reading":
+    def of_entries(cls, expansion: Expansion, nodes: list[Node], ids: list[Ids]) -> "Functionals":
         places = list(map(real_ids, nodes, ids))
         edges = [0, *itertools.accumulate(map(len, places))]
         tests = [
@@ -51,17 +51,17 @@ class Reading(NamedTuple):
         """Each affine part, or each other part, with its factor and its tests."""
         for total, tests in zip(self.sums, self.tests, strict=True):
             for key, part in total.items():
-                if (key.kind == Kind.AFFINE) == affine:
+                if (key.dependence == Dependence.AFFINE) == affine:
                     yield key.factor, {key: part}, tests
 
 
-def push_forward(state: list[Node], frame: Frame, readings: Sequence[Reading]) -> list[Matrices]:
-    """For each reading, the b and L of its affine parts, Σ θ (b + L z)."""
-    found: list[Matrices] = [{} for _ in readings]
+def push_forward(state: list[Node], frame: Frame, outputs: Sequence[Functionals]) -> list[Matrices]:
+    """For each set of functionals, the b and L of its affine parts, Σ θ (b + L z)."""
+    found: list[Matrices] = [{} for _ in outputs]
     parts = [
         (matrices, factor, _node_of(part), tests)
-        for matrices, reading in zip(found, readings, strict=True)
-        for factor, part, tests in reading.parts(affine=True)
+        for matrices, functionals in zip(found, outputs, strict=True)
+        for factor, part, tests in functionals.parts(affine=True)
     ]
 
     def with_tangents(run: Any, y: Vector, direction: Vector) -> Any:
@@ -76,20 +76,20 @@ def push_forward(state: list[Node], frame: Frame, readings: Sequence[Reading]) -
         values, tangents = jax.device_get(push(frame.origin, direction))
         columns.append([tests @ x for (*_, tests), x in zip(parts, tangents, strict=True)])
     for number, (matrices, factor, _, tests) in enumerate(parts):
-        accumulate(matrices, Block(factor, ONE), (tests @ values[number])[:, None])
+        accumulate(matrices, MatrixKey(factor, ONE), (tests @ values[number])[:, None])
         linear = np.stack([column[number] for column in columns], axis=1)
-        accumulate(matrices, Block(factor, COORDINATES), linear)
+        accumulate(matrices, MatrixKey(factor, COORDINATES), linear)
     return found
 
 
-def pull_back(cuts: Cuts, reading: Reading) -> dict[tuple[Factor, Node], Rows]:
+def pull_back(splitting: Splitting, functionals: Functionals) -> dict[tuple[Factor, Node], Rows]:
     """The Λ of the other parts, Σ θ Λ g, for each factor θ and each whole term g."""
-    parts = list(reading.parts(affine=False)) if reading.size else []
+    parts = list(functionals.parts(affine=False)) if functionals.size else []
     found: dict[tuple[Factor, Node], Rows] = {}
     for factor in dict.fromkeys(factor for factor, _, _ in parts):
         sums = [part for own, part, _ in parts if own == factor]
         tests = [tests for own, _, tests in parts if own == factor]
-        terms = cuts.terms_of(sums)
+        terms = splitting.terms_of(sums)
         matrices = transposed(terms, list(map(_node_of, sums)))(tests, None)
         pieces = cut(matrices, list(map(real_size, terms)))
         found |= {(factor, term): piece for term, piece in zip(terms, pieces, strict=True)}
@@ -116,7 +116,7 @@ def transposed(inputs: list[Node], outputs: list[Node]) -> Any:
     return rows
 
 
-def accumulate(matrices: Matrices, block: Block, matrix: np.ndarray) -> None:
+def accumulate(matrices: Matrices, block: MatrixKey, matrix: np.ndarray) -> None:
     matrices[block] = matrices[block] + matrix if block in matrices else matrix
 
 

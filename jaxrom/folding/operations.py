@@ -6,7 +6,7 @@ import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrom.folding.subgraph import is_inexact
-from jaxrom.folding.walks import ancestors, derive
+from jaxrom.folding.traversal import ancestors, derive
 from jaxrom.restriction.local import Need
 from jaxrom.tracing.graph import Level, Node, Operation
 from jaxrom.tracing.trace import loop_sizes, trace

@@ -7,14 +7,14 @@ from typing import NamedTuple
 
 import jax
 
-from jaxrom.folding.walks import derive
+from jaxrom.folding.traversal import derive
 from jaxrom.tracing.graph import Level, Node
 
 # A product of scalars, as their sorted numbers in `Expansion.scalars`. The empty product is 1.
 Factor = tuple[int, ...]
 
 
-class Kind(enum.IntEnum):
+class Dependence(enum.IntEnum):
     """What a part is a linear function of."""
 
     AFFINE = 0  # The state, and the number 1.
@@ -25,7 +25,7 @@ class Kind(enum.IntEnum):
 
 class Key(NamedTuple):
     factor: Factor
-    kind: Kind
+    dependence: Dependence
 
 
 @dataclasses.dataclass(frozen=True)

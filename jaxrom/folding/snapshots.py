@@ -9,9 +9,9 @@ from jaxrom.basis.layout import cut
 from jaxrom.core.solution import spread
 from jaxrom.core.tangents import linearize
 from jaxrom.folding.frame import Frame, Point
-from jaxrom.folding.selection import Kinds, Snapshots
+from jaxrom.folding.selection import Kinds, TermSnapshots
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_size, to_real
-from jaxrom.folding.traced import Traced
+from jaxrom.folding.traced import TracedRhs
 from jaxrom.tracing.graph import Node
 
 SNAPSHOTS = 400
@@ -23,7 +23,7 @@ _HELD_OUT_EVERY = 5
 class WholeTerms:
     """Every entry of some terms, as a function of a point."""
 
-    def __init__(self, traced: Traced, terms: list[Node], frame: Frame) -> None:
+    def __init__(self, traced: TracedRhs, terms: list[Node], frame: Frame) -> None:
         def with_tangent(run: Any, t: Any, y: Vector, direction: Vector, parameters: Any) -> Any:
             def values(y: Vector) -> Vector:
                 return to_real(run(t, *from_real(y, traced.state), *parameters))
@@ -47,7 +47,7 @@ class WholeTerms:
                     vectors[kind, index] = piece
         return dict(zip(self._terms, found, strict=True))
 
-    def snapshots(self, points: Sequence[Point], at_least: int) -> dict[Node, Snapshots]:
+    def snapshots(self, points: Sequence[Point], at_least: int) -> dict[Node, TermSnapshots]:
         """If there are few points, they are used again, with other tangents."""
         fit_in_memory = _MEMORY // max(2 * sum(map(real_size, self._terms)), 1)
         wanted = max(SNAPSHOTS, at_least, _FOR_EACH_MODE * len(self._frame.directions))
@@ -56,4 +56,4 @@ class WholeTerms:
         sources = np.arange(count) % len(points)
         held = sources % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
         found = self.at([points[source] for source in sources])
-        return {term: Snapshots(vectors, held) for term, vectors in found.items()}
+        return {term: TermSnapshots(vectors, held) for term, vectors in found.items()}

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxrom.folding.walks import on_inputs, replace
+from jaxrom.folding.traversal import on_inputs, replace
 from jaxrom.tracing.graph import Node, Operation
 from jaxrom.tracing.trace import trace
 

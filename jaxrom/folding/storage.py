@@ -10,8 +10,8 @@ import numpy as np
 from jaxrom.core.types import Args, RightHandSide, State
 from jaxrom.folding.fold import Fold
 from jaxrom.folding.frame import Point
-from jaxrom.folding.maps import Block, SeparableMap
-from jaxrom.folding.skeleton import Recipe, Skeleton
+from jaxrom.folding.maps import MatrixKey, SeparableMap
+from jaxrom.folding.program import FoldProgram, FoldSettings
 from jaxrom.folding.traced import trace_rhs
 
 _OTHER_TERMS = (
@@ -22,21 +22,21 @@ _OTHER_TERMS = (
 
 def as_data(fold: Fold, probe: Point) -> dict[str, Any]:
     """The result at the probe is kept too, to show that the code is the same on loading."""
-    skeleton = fold.skeleton
+    program = fold.program
 
     def map_as_data(own: SeparableMap | None) -> Any:
         if own is None:
             return None
         # How many scalars a trace has depends on JAX's version, so only those in use are counted.
         return [
-            ([skeleton.scalars.index(number) for number in factor], source, matrix)
+            ([program.scalars.index(number) for number in factor], source, matrix)
             for (factor, source), matrix in zip(own.blocks, own.matrices, strict=True)
         ]
 
     return {
-        "free": skeleton.traced.free,
-        "recipe": dataclasses.asdict(skeleton.recipe),
-        "entries": skeleton.entries,
+        "free": program.traced.free,
+        "recipe": dataclasses.asdict(program.settings),
+        "entries": program.entries,
         "maps": list(map(map_as_data, (fold.rate, fold.memory, *fold.operands))),
         "probe": tuple(probe),
         "result": _at(fold, probe)[0],
@@ -45,19 +45,19 @@ def as_data(fold: Fold, probe: Point) -> dict[str, Any]:
 
 def from_data(data: dict[str, Any], rhs: RightHandSide, y: State, args: Args) -> tuple[Fold, Point]:
     traced = trace_rhs(rhs, y, [args], data["free"])
-    recipe = data["recipe"] | {"attained": list(map(np.asarray, data["recipe"]["attained"]))}
+    settings = data["recipe"] | {"attained": list(map(np.asarray, data["recipe"]["attained"]))}
     probe = Point(*data["probe"])
 
     def map_from_data(own: Any) -> Any:
         if own is None:
             return None
-        blocks = [Block(tuple(skeleton.scalars[i] for i in factor), x) for factor, x, _ in own]
+        blocks = [MatrixKey(tuple(program.scalars[i] for i in factor), x) for factor, x, _ in own]
         return SeparableMap(tuple(matrix for _, _, matrix in own), tuple(blocks))
 
     try:
-        skeleton = Skeleton(traced, Recipe(**recipe), data["entries"])
+        program = FoldProgram(traced, FoldSettings(**settings), data["entries"])
         rate, memory, *operands = map(map_from_data, data["maps"])
-        fold = Fold(tuple(operands), rate, memory, skeleton)
+        fold = Fold(tuple(operands), rate, memory, program)
         result, size = _at(fold, probe)
     except (TypeError, ValueError, LookupError, StopIteration) as error:
         raise ValueError(_OTHER_TERMS) from error

@@ -15,7 +15,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.basis.layout import cut
-from jaxrom.folding.walks import ancestors
+from jaxrom.folding.traversal import ancestors
 from jaxrom.restriction.entries import Ids
 from jaxrom.tracing.graph import Node, Operation
 

@@ -8,24 +8,24 @@ import numpy as np
 from jaxrom.basis.layout import cut
 from jaxrom.core.solution import spread
 from jaxrom.folding import polynomials
-from jaxrom.folding.check import CHECKS, Mismatch, check, has_iterations
+from jaxrom.folding.check import CHECKS, FoldMismatch, check, has_iterations
+from jaxrom.folding.classification import Structure
 from jaxrom.folding.fold import Fold
 from jaxrom.folding.frame import Frame, Point, Rows
-from jaxrom.folding.maps import Block, SeparableMap
+from jaxrom.folding.maps import MatrixKey, SeparableMap
 from jaxrom.folding.matrices import (
+    Functionals,
     Matrices,
-    Reading,
     accumulate,
     pull_back,
     push_forward,
     transposed,
 )
-from jaxrom.folding.parts import Factor, Kind, Part, collect, times
-from jaxrom.folding.skeleton import Recipe, Skeleton
+from jaxrom.folding.parts import Dependence, Factor, Part, collect, times
+from jaxrom.folding.program import FoldProgram, FoldSettings
 from jaxrom.folding.subgraph import compile_graph, from_real, to_real
-from jaxrom.folding.survey import Structure
-from jaxrom.folding.traced import Traced
-from jaxrom.folding.walks import derive
+from jaxrom.folding.traced import TracedRhs
+from jaxrom.folding.traversal import derive
 from jaxrom.tracing.graph import Level, Node
 
 _MOST_MONOMIALS = 200_000
@@ -44,12 +44,16 @@ class _Polynomial(NamedTuple):
 class Tensors:
     """The exact folds of a polynomial, between the origin and the directions of one frame."""
 
-    def __init__(self, traced: Traced, frame: Frame, points: list[Point]) -> None:
-        self._skeleton, self._frame, self._points = Skeleton(traced, Recipe()), frame, points
+    def __init__(self, traced: TracedRhs, frame: Frame, points: list[Point]) -> None:
+        self._skeleton, self._frame, self._points = (
+            FoldProgram(traced, FoldSettings()),
+            frame,
+            points,
+        )
         self._state, self._size = traced.state, len(frame.directions)
         # Round-off is least if the lattice is about as large as the states that the model meets.
         self._step = float(np.abs([point.z for point in points]).max()) or 1.0
-        found = Structure.of(self._skeleton.cuts)
+        found = Structure.of(self._skeleton.splitting)
         if found.degree is None:
             raise ValueError(
                 "A tensor needs a polynomial whose coefficients are constants times scalars, but "
@@ -59,25 +63,25 @@ class Tensors:
 
     def fold(self, tests: Rows, with_memory: bool = False) -> Fold:
         """The fold onto these tests, and if asked APG's memory term on them."""
-        skeleton, frame = self._skeleton, Frame(self._frame.origin, self._frame.directions, tests)
+        program, frame = self._skeleton, Frame(self._frame.origin, self._frame.directions, tests)
         self._require_room(2 * self._degree - 1 if with_memory else self._degree, len(tests))
-        reading = Reading.of_rate(skeleton.expansion, frame)
-        (matrices,) = push_forward(self._state, frame, [reading])
-        effects = pull_back(skeleton.cuts, reading)
+        functionals = Functionals.of_rate(program.expansion, frame)
+        (matrices,) = push_forward(self._state, frame, [functionals])
+        effects = pull_back(program.splitting, functionals)
         for (factor, term), matrix in effects.items():
-            if term in skeleton.fields:
-                matrices[Block(factor, skeleton.source(term))] = matrix
+            if term in program.fields:
+                matrices[MatrixKey(factor, program.source(term))] = matrix
         for factor, coefficients in self._nonlinear(effects):
             self._add(matrices, factor, coefficients)
 
         def as_map(matrices: Matrices) -> SeparableMap:
-            return SeparableMap.of(matrices, len(tests), skeleton.traced.precision)
+            return SeparableMap.of(matrices, len(tests), program.traced.precision)
 
-        fold = Fold((), as_map(matrices), as_map(self._memory()) if with_memory else None, skeleton)
+        fold = Fold((), as_map(matrices), as_map(self._memory()) if with_memory else None, program)
         try:
             check(fold, frame, spread(self._points, CHECKS), {})
-        except Mismatch as error:
-            if not has_iterations(skeleton):
+        except FoldMismatch as error:
+            if not has_iterations(program):
                 raise
             raise ValueError(
                 "A solve or a loop in the right-hand side is not linear enough for a tensor. If it "
@@ -93,8 +97,8 @@ class Tensors:
         """The terms are evaluated on the lattice, and pass through the last stretch as matrices."""
         degrees: dict[Factor, int] = {}
         for total in self._skeleton.expansion.outputs:
-            for (factor, kind), part in total.items():
-                if kind == Kind.NONLINEAR:
+            for (factor, dependence), part in total.items():
+                if dependence == Dependence.NONLINEAR:
                     degrees[factor] = max(degrees.get(factor, 0), part.degree)
         for factor, degree in degrees.items():
             terms = [term for own, term in effects if own == factor and term.level == Level.STATE]
@@ -117,15 +121,17 @@ class Tensors:
 
     def _by_factor(self) -> dict[Factor, _Polynomial]:
         """R = Σ θᵢ Rᵢ."""
-        skeleton = self._skeleton
-        if skeleton.fields:
+        program = self._skeleton
+        if program.fields:
             raise ValueError(
                 "The right-hand side has a field that depends on args, such as exp(μx), whose fine "
                 f"scales no tensor holds: only Galerkin can have tensors for it. {_REMEDY}"
             )
         leaves = [
-            collect((key._replace(kind=Kind.NONLINEAR), part) for key, part in total.items())
-            for total in skeleton.expansion.outputs
+            collect(
+                (key._replace(dependence=Dependence.NONLINEAR), part) for key, part in total.items()
+            )
+            for total in program.expansion.outputs
         ]
         zeros = [Part(Node.constant(np.zeros(x.shape, x.dtype)), 0) for x in self._state]
         found = {}
@@ -160,7 +166,7 @@ class Tensors:
         start, degree = 0, 0
         while start < len(coefficients):
             stop = polynomials.count_up_to(self._size, degree)
-            accumulate(matrices, Block(factor, ("power", degree)), coefficients[start:stop].T)
+            accumulate(matrices, MatrixKey(factor, ("power", degree)), coefficients[start:stop].T)
             start, degree = stop, degree + 1
 
     def _require_room(self, degree: int, width: int) -> None:

@@ -36,7 +36,7 @@ _DIFFERENTIATED = (
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Traced:
+class TracedRhs:
     """The graph from t, the state's leaves and the free parameters to the rate's leaves."""
 
     time: Node
@@ -113,11 +113,11 @@ def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 def trace_rhs(
     rhs: RightHandSide, y: State, every_args: Sequence[Args], free: Collection[int] = ()
-) -> Traced:
+) -> TracedRhs:
     """A field is frozen if it is the same in `every_args`, unless its place is among the `free`."""
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), y)
 
-    def attempt(trace_integers: bool) -> Traced:
+    def attempt(trace_integers: bool) -> TracedRhs:
         signature = Signature.of(rhs, every_args[0], trace_integers, trace_indices=False)
         first, *others = (signature.extract(rhs, args)[0] for args in every_args)
         frozen = {
@@ -135,7 +135,7 @@ def trace_rhs(
     return attempt(trace_integers=False)
 
 
-def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> Traced:
+def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> TracedRhs:
     leaves, structure = jax.tree.flatten(like)
     time = Node((), jnp.result_type(float), Level.TIME)
     state = [Node(leaf.shape, leaf.dtype, Level.STATE) for leaf in leaves]
@@ -160,10 +160,10 @@ def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> 
 
     outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
     origin = signature, like, frozen, signature.digest(like)
-    return Traced(time, state, parameters, outputs, on_real_vectors, *origin)
+    return TracedRhs(time, state, parameters, outputs, on_real_vectors, *origin)
 
 
-def _trace_again(signature: Signature, like: State, frozen: Any, digest: bytes | None) -> Traced:
+def _trace_again(signature: Signature, like: State, frozen: Any, digest: bytes | None) -> TracedRhs:
     traced = _trace(signature, like, frozen)
     require_same_digest(traced.digest, digest)
     return traced

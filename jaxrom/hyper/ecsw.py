@@ -13,7 +13,7 @@ from jaxrom.hyper.fitting import kind_weights
 from jaxrom.hyper.request import Request, Source
 from jaxrom.hyper.sample import AbstractProjectingSample
 from jaxrom.hyper.selection import Columns, Rows
-from jaxrom.hyper.training import Training, tested_residuals
+from jaxrom.hyper.training import TrainingVectors, tested_residuals
 from jaxrom.hyper.weighing import AbstractWeighingSample, least_squares_frame
 
 _TANGENT_WEIGHT = 0.3
@@ -29,7 +29,7 @@ class Ecsw(AbstractProjectingSample):
     def build(cls, request: Request) -> Self:
         duals = request.duals
 
-        def shares(size: int, by_cell: Any) -> Training:
+        def shares(size: int, by_cell: Any) -> TrainingVectors:
             return request.rates(size, lambda rates: by_cell(duals * rates[:, None]))
 
         frame = (request.root_weights * request.modes).T
@@ -72,7 +72,7 @@ def _weighted_rows(
 
 
 def cell_weights(
-    shares: Training, sizes: Int[np.ndarray, " cells"], tol: float
+    shares: TrainingVectors, sizes: Int[np.ndarray, " cells"], tol: float
 ) -> Float[np.ndarray, " cells"]:
     """Sparse ξ ≥ 0 with ‖G ξ − G 1‖ ≤ tol ‖G 1‖, where G's columns are the cells' shares.
 

@@ -8,7 +8,7 @@ from jaxtyping import Float, Inexact
 
 from jaxrom.core.warnings import SamplingWarning, warn
 from jaxrom.hyper.selection import Columns, Rows
-from jaxrom.hyper.training import TANGENT, VALUE, Training
+from jaxrom.hyper.training import TANGENT, VALUE, TrainingVectors
 
 # The tangents keep the model stable, and need be less exact than the values. These are their
 # weight in the POD and in the mismatch.
@@ -19,7 +19,7 @@ _GROWTH = 1.4
 Select = Callable[[Columns], Rows]
 
 
-class Fit(NamedTuple):
+class GappyFit(NamedTuple):
     """f ≈ U (PᵀU)⁺ Pᵀf."""
 
     modes: Columns
@@ -35,14 +35,14 @@ class Fit(NamedTuple):
         return float(np.linalg.cond(self.modes[self.rows]))
 
 
-class Pool:
+class GramPod:
     """The POD of any subset of the training vectors, from one Gram matrix.
 
     That hides modes below 1e-7 of the first, which no fit needs, and is several times faster than
     a QR of so many vectors.
     """
 
-    def __init__(self, training: Training) -> None:
+    def __init__(self, training: TrainingVectors) -> None:
         self.vectors, self.sources = training
         self.flat = self.vectors.reshape(-1, self.vectors.shape[-1])
         self.gram = self.flat.conj() @ self.flat.T
@@ -70,20 +70,20 @@ def kind_weights(sizes: Float[np.ndarray, " kinds"], tangent: float) -> Float[np
 
 
 def choose_rank(
-    pool: Pool, tests: Inexact[np.ndarray, "k n"], select: Select, tol: float, most: int
+    pod: GramPod, tests: Inexact[np.ndarray, "k n"], select: Select, tol: float, most: int
 ) -> int:
     """The first r, from K upwards, whose fit matches `tests @ f` on held-out vectors f."""
-    held = pool.sources % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
+    held = pod.sources % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
     if not held.any():
         return most
-    exact = (pool.vectors @ tests.T)[:, held]
+    exact = (pod.vectors @ tests.T)[:, held]
     weights = kind_weights(np.linalg.norm(exact, axis=(1, 2)), _TANGENT_STRICTNESS)
     rank, modes, mismatches = min(len(tests), most), np.empty((0, 0)), {}
     while True:
         if modes.shape[1] < rank:
-            modes = pool.modes(2 * rank, ~held)
-        fit = Fit(modes[:, :rank], select(modes[:, :rank]))
-        fitted = pool.vectors[:, :, fit.rows][:, held] @ (tests @ fit.modes @ fit.coefficients).T
+            modes = pod.modes(2 * rank, ~held)
+        fit = GappyFit(modes[:, :rank], select(modes[:, :rank]))
+        fitted = pod.vectors[:, :, fit.rows][:, held] @ (tests @ fit.modes @ fit.coefficients).T
         mismatches[rank] = (weights * np.linalg.norm(fitted - exact, axis=(1, 2))).max()
         if mismatches[rank] <= tol:
             return rank

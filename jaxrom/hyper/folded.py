@@ -9,15 +9,15 @@ import numpy as np
 from jaxrom.core.types import Coordinates
 from jaxrom.folding import Structure
 from jaxrom.folding.frame import Rows
-from jaxrom.folding.sampled import Effort, fold_by_sampling
+from jaxrom.folding.sampled import SampleSize, fold_by_sampling
 from jaxrom.folding.subgraph import Vector
+from jaxrom.hyper.folding_data import FoldingData
 from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
-from jaxrom.hyper.frames import Frames
 from jaxrom.hyper.request import Request
 from jaxrom.projection import Service
 
 # The fine scales make only a correction, and so need be less exact than the rate by this factor.
-_FINE_LAXITY = 10
+_FINE_TOL_FACTOR = 10
 
 
 class Folded(AbstractProjectingFold):
@@ -35,9 +35,9 @@ class Folded(AbstractProjectingFold):
             raise ValueError(
                 'For Galerkin, "folded" fits the non-linear terms, not the rate. Drop rate_basis.'
             )
-        effort, frames = _effort(request), Frames(request)
-        fold = fold_by_sampling(frames.traced, frames.galerkin, frames.points, effort)
-        return cls.of(request, fold, frames.points)
+        size, data = _sample_size(request), FoldingData(request)
+        fold = fold_by_sampling(data.traced, data.galerkin, data.points, size)
+        return cls.of(request, fold, data.points)
 
 
 class FoldedFineScales(AbstractProjectingFold):
@@ -52,15 +52,15 @@ class FoldedFineScales(AbstractProjectingFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        effort, frames = _effort(request), Frames(request)
-        frame = frames.with_fine_scales(*_fine_scales(request, frames, effort))
-        added = len(frame.directions) - len(frames.galerkin.directions)
-        points = [point._replace(z=np.pad(point.z, (0, added))) for point in frames.points]
-        return cls.of(request, fold_by_sampling(frames.traced, frame, points, effort), points)
+        size, data = _sample_size(request), FoldingData(request)
+        frame = data.with_fine_scales(*_fine_scales(request, data, size))
+        added = len(frame.directions) - len(data.galerkin.directions)
+        points = [point._replace(z=np.pad(point.z, (0, added))) for point in data.points]
+        return cls.of(request, fold_by_sampling(data.traced, frame, points, size), points)
 
     def decode(self, a: Coordinates) -> Vector:
         coarse = super().decode(a)
-        return jnp.pad(coarse, (0, len(self.origin.probe.z) - len(coarse)))
+        return jnp.pad(coarse, (0, len(self.built_for.probe.z) - len(coarse)))
 
     def fine_scales(self, rate: Vector, projected: Coordinates) -> Vector:
         return rate.at[: len(super().decode(projected))].set(0)
@@ -77,13 +77,13 @@ class FoldedResidual(AbstractResidualFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        effort, frames = _effort(request), Frames(request)
-        frame = frames.least_squares(*_fine_scales(request, frames, effort))
-        fold = fold_by_sampling(frames.traced, frame, frames.points, effort)
-        return cls.in_frame(request, fold, frames, frame)
+        size, data = _sample_size(request), FoldingData(request)
+        frame = data.least_squares(*_fine_scales(request, data, size))
+        fold = fold_by_sampling(data.traced, frame, data.points, size)
+        return cls.in_frame(request, fold, data, frame)
 
 
-def _effort(request: Request) -> Effort:
+def _sample_size(request: Request) -> SampleSize:
     every = request.rows is not None and len(request.rows) == request.rom.basis.layout.size
     if request.by_hand is not None or (request.rows is not None and not every):
         raise ValueError(
@@ -91,19 +91,23 @@ def _effort(request: Request) -> Effort:
             'Drop by_hand and rows, or give every row, or use method="gappy".'
         )
     count = None if request.rank is None else math.ceil(request.oversampling * request.rank)
-    return Effort(request.tol, count, every)
+    return SampleSize(request.tol, count, every)
 
 
 def _fine_scales(
-    request: Request, frames: Frames, effort: Effort
+    request: Request, data: FoldingData, size: SampleSize
 ) -> tuple[Rows, float, int | None]:
     """Vectors that span the rates, the share of them that may be left out, and the most modes."""
     if (given := request.rate_basis) is not None:
         modes = np.asarray(given.layout.flatten(given.modes))[: request.rank]
-        return frames.spanning(modes), 0.0, None
-    if effort.every:
-        return np.eye(len(frames.galerkin.origin)), 0.0, None
-    return frames.rates, 0.0 if request.rank else min(_FINE_LAXITY * request.tol, 0.5), request.rank
+        return data.spanning(modes), 0.0, None
+    if size.every:
+        return np.eye(len(data.galerkin.origin)), 0.0, None
+    return (
+        data.rates,
+        0.0 if request.rank else min(_FINE_TOL_FACTOR * request.tol, 0.5),
+        request.rank,
+    )
 
 
 def _cost(structure: Structure, rank: int) -> float | None:

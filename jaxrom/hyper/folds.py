@@ -17,7 +17,7 @@ from jaxrom.folding.fold import BoundFold, Fold
 from jaxrom.folding.frame import Frame, Point
 from jaxrom.folding.storage import as_data, from_data
 from jaxrom.folding.subgraph import Vector, from_real, is_complex, real_size, to_real
-from jaxrom.hyper.frames import Frames, decoded_like
+from jaxrom.hyper.folding_data import FoldingData, decoded_like
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.selection import Rows
 from jaxrom.projection import AbstractReducedModel, Service
@@ -25,7 +25,7 @@ from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.runtime.compile import under_transformation
 
 
-class _Origin:
+class _BuiltFor:
     """What an evaluator was built for. It compares by identity, and so can be a static field."""
 
     def __init__(self, basis: Basis, probe: Point) -> None:
@@ -50,18 +50,18 @@ class AbstractFold(AbstractEvaluator):
 
     fold: Fold
     rhs: RightHandSide
-    origin: _Origin = eqx.field(static=True)
+    built_for: _BuiltFor = eqx.field(static=True)
     bound: BoundFold | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, request: Request, fold: Fold, points: list[Point], **fields: Any) -> Self:
-        origin = _Origin(request.rom.basis, points[len(points) // 2])
-        return cls(fold, request.rom.rhs, origin, **fields)
+        built_for = _BuiltFor(request.rom.basis, points[len(points) // 2])
+        return cls(fold, request.rom.rhs, built_for, **fields)
 
     @property
     def rows(self) -> Rows:
         """For each sampled entry of a term, the row of the flattened rate that it moves most."""
-        return self.fold.skeleton.rows
+        return self.fold.program.rows
 
     @property
     def stencil(self) -> Rows:
@@ -71,8 +71,8 @@ class AbstractFold(AbstractEvaluator):
     @property
     def counts(self) -> tuple[int, ...]:
         """How many entries are sampled of each term."""
-        skeleton = self.fold.skeleton
-        return tuple(skeleton.kernels[term].wanted[0].size for term in skeleton.sampled)
+        program = self.fold.program
+        return tuple(program.kernels[term].wanted[0].size for term in program.sampled)
 
     @property
     def entries(self) -> int:
@@ -97,7 +97,7 @@ class AbstractFold(AbstractEvaluator):
 
     @property
     def _coordinates(self) -> jax.ShapeDtypeStruct:
-        return jax.ShapeDtypeStruct((self.origin.rank,), self.fold.skeleton.traced.state[0].dtype)
+        return jax.ShapeDtypeStruct((self.built_for.rank,), self.fold.program.traced.state[0].dtype)
 
     def as_coordinates(self, values: Vector) -> Coordinates:
         """The leading values, which are those on the basis."""
@@ -106,7 +106,7 @@ class AbstractFold(AbstractEvaluator):
     def for_args(self, args: Args) -> BoundFold:
         if self.bound is not None:
             return self.bound
-        return self.fold.bind(*self.fold.skeleton.traced.read(self.rhs, as_args(args)))
+        return self.fold.bind(*self.fold.program.traced.read(self.rhs, as_args(args)))
 
     def trainable(self) -> Fold:
         return self.fold
@@ -119,8 +119,8 @@ class AbstractFold(AbstractEvaluator):
 
     def require_fit(self, rom: AbstractReducedModel) -> None:
         super().require_fit(rom)
-        self.fold.skeleton.traced.signature.require_same_code(rom.rhs)
-        if not under_transformation() and not self.origin.has(rom.basis):
+        self.fold.program.traced.signature.require_same_code(rom.rhs)
+        if not under_transformation() and not self.built_for.has(rom.basis):
             raise ValueError(
                 "This sample was fitted to another basis. Call hyperreduce on the new model "
                 "instead."
@@ -129,14 +129,14 @@ class AbstractFold(AbstractEvaluator):
     def saved(self) -> dict[str, Any]:
         common = AbstractFold.__dataclass_fields__
         own = {name: value for name, value in super().saved().items() if name not in common}
-        return {"fold": as_data(self.fold, self.origin.probe)} | own
+        return {"fold": as_data(self.fold, self.built_for.probe)} | own
 
     @classmethod
     def restore(cls, saved: dict[str, Any], rom: AbstractReducedModel) -> Self:
-        fields, seen = dict(saved), rom.witness
-        like = decoded_like(rom.basis, seen.y)
-        fold, probe = from_data(fields.pop("fold"), rom.rhs, like, as_args(seen.args))
-        return cls(fold, rom.rhs, _Origin(rom.basis, probe), **fields)
+        fields, reference = dict(saved), rom.reference
+        like = decoded_like(rom.basis, reference.y)
+        fold, probe = from_data(fields.pop("fold"), rom.rhs, like, as_args(reference.args))
+        return cls(fold, rom.rhs, _BuiltFor(rom.basis, probe), **fields)
 
     def __repr__(self) -> str:
         sampled = f", {' + '.join(map(str, self.counts))} entries" if self.counts else ""
@@ -164,9 +164,9 @@ class AbstractResidualFold(AbstractFold):
     provides: ClassVar[Service] = Service.RESIDUAL
 
     @classmethod
-    def in_frame(cls, request: Request, fold: Fold, frames: Frames, frame: Frame) -> Self:
-        lift = np.asarray(frame.tests @ frame.directions.T, frames.traced.precision)
-        return cls.of(request, fold, frames.points, lift=jnp.asarray(lift))
+    def in_frame(cls, request: Request, fold: Fold, data: FoldingData, frame: Frame) -> Self:
+        lift = np.asarray(frame.tests @ frame.directions.T, data.traced.precision)
+        return cls.of(request, fold, data.points, lift=jnp.asarray(lift))
 
     def on_rows(self, state: Vector) -> Vector:
         return matmul(self.lift, state)

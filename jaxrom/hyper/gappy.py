@@ -64,14 +64,17 @@ class GappyWithFineScales(AbstractProjectingSample):
 
     @classmethod
     def _moved(cls, fields: dict[str, Any], old: Rows, new: Rows) -> dict[str, Any]:
-        if np.array_equal(old, new):
-            return fields
-        # The rows ignore what only one of the two stencils has.
-        _, in_old, in_new = np.intersect1d(old, new, return_indices=True)
-        given = np.asarray(fields["fine_modes"])
-        fine_modes = np.zeros((len(given), len(new)), given.dtype)
-        fine_modes[:, in_new] = given[:, in_old]
-        return fields | {"fine_modes": fine_modes}
+        return fields | {"fine_modes": on_new_stencil(fields["fine_modes"], old, new)}
+
+
+def on_new_stencil(modes: Any, old: Rows, new: Rows) -> Any:
+    """The rows ignore what only one of the two stencils has."""
+    if np.array_equal(old, new):
+        return modes
+    _, in_old, in_new = np.intersect1d(old, new, return_indices=True)
+    moved = np.zeros((len(modes), len(new)), modes.dtype)
+    moved[:, in_new] = np.asarray(modes)[:, in_old]
+    return moved
 
 
 class _Rates(NamedTuple):

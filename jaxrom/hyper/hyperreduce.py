@@ -111,7 +111,7 @@ def hyperreduce(
         sample: AbstractEvaluator = PatchedSample.of(evaluator, request)
     else:
         sample = evaluator.build(request)
-    return rom.with_sample(sample).seen(request.witness.building_from(rom.rhs))
+    return rom.with_sample(sample).with_reference(request.reference.building_from(rom.rhs))
 
 
 def methods_for(projection: type[AbstractReducedModel]) -> list[str]:

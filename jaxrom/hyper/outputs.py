@@ -1,6 +1,6 @@
 """Outputs such as a lift, computed from reduced coordinates without the whole field."""
 
-from typing import ClassVar, NoReturn
+from typing import ClassVar
 
 import equinox as eqx
 import jax
@@ -12,9 +12,8 @@ from jaxrom.basis import Basis
 from jaxrom.core.solution import Data, as_runs
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import Sample
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.restriction.restrict import checked_restriction
 from jaxrom.runtime.stale import watched
 
@@ -46,13 +45,15 @@ def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> Restrict
         basis: The reduced model's basis.
         data: Full solutions, of which one snapshot serves to trace and check the output.
     """
-    seen, size = Witness.of(as_runs(data)), basis.layout.size
-    value = eqx.filter_eval_shape(output, seen.t, seen.y, seen.args)
+    reference, size = ReferenceSnapshot.of(as_runs(data)), basis.layout.size
+    value = eqx.filter_eval_shape(output, reference.t, reference.y, reference.args)
     if not isinstance(value, jax.ShapeDtypeStruct) or not 0 < value.size <= size:
         raise ValueError(
             f"output must return one number or array, no larger than the state, not {value}."
         )
-    part = checked_restriction(_AsRate(output), seen.y, range(value.size), seen.args, seen.t)
+    part = checked_restriction(
+        _AsRate(output), reference.y, range(value.size), reference.args, reference.t
+    )
     if part.whole_operations and 2 * part.stencil.size > size:
         warn(
             f"This output reads {part.stencil.size} of the state's {size} entries, through "
@@ -65,10 +66,6 @@ def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> Restrict
 
 class _OutputSample(Sample):
     method: ClassVar[str] = "output"
-
-    @classmethod
-    def build(cls, request: Request) -> NoReturn:
-        raise TypeError("An output serves no model. Use restrict_output.")
 
 
 class _AsRate(eqx.Module):

@@ -15,35 +15,35 @@ from jaxrom.core.solution import spread
 from jaxrom.core.trees import with_fields
 from jaxrom.hyper.request import Request, require_enough
 from jaxrom.hyper.selection import Columns, Rows, grow
-from jaxrom.hyper.training import Snapshot, Visit
-from jaxrom.projection.witness import Witness
+from jaxrom.hyper.training import ParentStep, ProjectedSnapshot
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.restriction import Restriction
 from jaxrom.restriction.restrict import unchecked_restriction
 from jaxrom.spaces.patches import PatchBases, origins_and_frames
 
 # Of the parent model's steps, for each patch.
-_VISITS = 100
+_PARENT_STEPS = 100
 _CANDIDATES_PER_ROW = 12
 
 
-class _Shares:
+class _PatchData:
     """The snapshots and the parent model's steps, found once and shared out among the patches."""
 
     def __init__(self, request: Request) -> None:
         self.request, self.space = request, request.rom.space
-        self.origins, self.frames = map(np.asarray, origins_and_frames(self.space))
+        self.origins, self.data = map(np.asarray, origins_and_frames(self.space))
 
     @functools.cached_property
-    def points(self) -> list[list[Snapshot]]:
+    def points(self) -> list[list[ProjectedSnapshot]]:
         return self._shared_out(self.request.points(sys.maxsize), "snapshot of the data")
 
     @functools.cached_property
-    def visits(self) -> list[list[Visit]]:
-        visits = self.request.visits(_VISITS * self.space.flat_patches)
-        return self._shared_out(visits, "step of the model on the data's runs")
+    def parent_steps(self) -> list[list[ParentStep]]:
+        parent_steps = self.request.parent_steps(_PARENT_STEPS * self.space.flat_patches)
+        return self._shared_out(parent_steps, "step of the model on the data's runs")
 
     def located(self, z: Any, patch: int) -> np.ndarray:
-        return self.frames[patch].conj() @ (z - self.origins[patch])
+        return self.data[patch].conj() @ (z - self.origins[patch])
 
     def _shared_out(self, items: list[Any], noun: str) -> list[list[Any]]:
         groups = self.space.neighbourhoods(np.array([item.a for item in items]))
@@ -59,17 +59,17 @@ class _Shares:
 class PatchRequest(Request):
     """`rom` is the model on one patch's basis."""
 
-    shares: _Shares
+    data: _PatchData
     patch: int
 
     @property
-    def witness(self) -> Witness:  # type: ignore[override]
-        return self.shares.request.witness
+    def reference(self) -> ReferenceSnapshot:  # type: ignore[override]
+        return self.data.request.reference
 
     def restrict(self, rows: Rows) -> Restriction:
         """It is never run: the patches' rows are restricted together, and checked then."""
         require_enough(len(rows), self.rom.space.rank)
-        y, args = as_state(self.witness.y, "y"), as_args(self.witness.args)
+        y, args = as_state(self.reference.y, "y"), as_args(self.reference.args)
         return unchecked_restriction(self.rom.rhs, y, rows, args, self.by_hand)
 
     def select(self, modes: Columns) -> Rows:
@@ -82,25 +82,25 @@ class PatchRequest(Request):
         )
         if self.rows is not None or len(modes) <= 2 * count:
             return super().select(modes)
-        waits = np.random.default_rng(0).exponential(size=len(modes))
-        drawn = np.argsort(-(np.linalg.norm(modes, axis=1) ** 2) / waits)[:count]
+        draws = np.random.default_rng(0).exponential(size=len(modes))
+        drawn = np.argsort(-(np.linalg.norm(modes, axis=1) ** 2) / draws)[:count]
         candidates = grow(drawn, self.cells)
         cells = np.unique(self.cells[candidates], return_inverse=True)[1]
         return candidates[Request.select(dataclasses.replace(self, cells=cells), modes[candidates])]
 
-    def points(self, most: int) -> list[Snapshot]:
-        near = spread(self.shares.points[self.patch], most)
+    def points(self, most: int) -> list[ProjectedSnapshot]:
+        near = spread(self.data.points[self.patch], most)
         return [point._replace(a=self._located(point.a)) for point in near]
 
-    def visits(self, most: int) -> list[Visit]:
-        def on_patch(visit: Visit) -> Visit:
-            step = visit.step._replace(history=tuple(map(self._located, visit.step.history)))
-            return visit._replace(a=self._located(visit.a), step=step)
+    def parent_steps(self, most: int) -> list[ParentStep]:
+        def on_patch(parent: ParentStep) -> ParentStep:
+            step = parent.step._replace(history=tuple(map(self._located, parent.step.history)))
+            return parent._replace(a=self._located(parent.a), step=step)
 
-        return list(map(on_patch, spread(self.shares.visits[self.patch], most)))
+        return list(map(on_patch, spread(self.data.parent_steps[self.patch], most)))
 
     def _located(self, z: Any) -> np.ndarray:
-        return self.shares.located(z, self.patch)
+        return self.data.located(z, self.patch)
 
     def _most(self, size: int) -> int:
         """A patch's few modes need few training vectors, and there are many patches to fit."""
@@ -108,9 +108,9 @@ class PatchRequest(Request):
 
 
 def patch_requests(request: Request, bases: PatchBases) -> Iterator[PatchRequest]:
-    shares = _Shares(request)
+    data = _PatchData(request)
     settings = every_field(request)
     del settings["rom"]
     for patch in range(request.rom.space.flat_patches):
         rom = with_fields(request.rom, basis=bases[patch], within=None)
-        yield PatchRequest(**settings, rom=rom, shares=shares, patch=patch)
+        yield PatchRequest(**settings, rom=rom, data=data, patch=patch)

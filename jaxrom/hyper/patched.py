@@ -1,7 +1,6 @@
 """A small sample for each local basis, padded to one size, so that one compiled step serves all."""
 
 import dataclasses
-import warnings
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
@@ -14,7 +13,7 @@ from jaxrom.basis.space import Patch
 from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct, index_leaves, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
-from jaxrom.core.warnings import SamplingWarning, warn
+from jaxrom.core.warnings import SamplingWarning, collected, warn
 from jaxrom.hyper.patch_requests import patch_requests
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import OnRows, OnStencil, Sample
@@ -51,11 +50,10 @@ class PatchedSample(AbstractEvaluator):
     @classmethod
     def of(cls, evaluator: Any, request: Request) -> Self:
         bases = patch_bases(request.rom.space)
-        with warnings.catch_warnings(record=True) as raised:
-            warnings.simplefilter("always", SamplingWarning)
+        with collected() as raised:
             fitted = [evaluator.build(each).saved() for each in patch_requests(request, bases)]
         _warn_once(raised, len(fitted))
-        rom = request.rom.seen(request.witness)
+        rom = request.rom.with_reference(request.reference)
         return cls._stacked(evaluator, fitted, rom, bases, request.by_hand)
 
     @classmethod
@@ -68,8 +66,10 @@ class PatchedSample(AbstractEvaluator):
         by_hand: ByHand | None,
     ) -> Self:
         """From each patch's sample, in the form that `Sample.saved` gives."""
-        seen, rows = rom.witness, [np.asarray(sample["rows"]) for sample in samples]
-        part = restrict_stacked(rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=by_hand)
+        reference, rows = rom.reference, [np.asarray(sample["rows"]) for sample in samples]
+        part = restrict_stacked(
+            rom.rhs, reference.y, rows, args=reference.args, t=reference.t, by_hand=by_hand
+        )
         moved = [
             evaluator._moved(sample, np.asarray(sample["stencil"]), stencil)
             for sample, stencil in zip(samples, part.stencils, strict=True)
@@ -217,14 +217,14 @@ class _OnPatch(AbstractMesh):
         return self.sample.weigh(residual)
 
 
-def _warn_once(raised: list[warnings.WarningMessage], count: int) -> None:
+def _warn_once(raised: list[Any], count: int) -> None:
     """The patches tend to fail alike, so their sampling warnings become one."""
-    sampling = [each for each in raised if each.category is SamplingWarning]
+    sampling = [message for message, kind in raised if kind is SamplingWarning]
     if sampling:
-        warn(f"In {len(sampling)} of {count} local bases: {sampling[0].message}", SamplingWarning)
-    for other in raised:
-        if other not in sampling:
-            warnings.warn_explicit(other.message, other.category, other.filename, other.lineno)
+        warn(f"In {len(sampling)} of {count} local bases: {sampling[0]}", SamplingWarning)
+    for message, kind in dict.fromkeys(raised):
+        if kind is not SamplingWarning:
+            warn(message, kind)
 
 
 def _padded(arrays: list[Any]) -> Array:

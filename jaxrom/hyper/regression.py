@@ -14,7 +14,7 @@ from jaxrom.hyper.gappy import Gappy, GappyWithFineScales
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.ridge import ridge
 from jaxrom.hyper.sample import AbstractProjectingSample
-from jaxrom.hyper.training import TANGENT, VALUE, Snapshot
+from jaxrom.hyper.training import TANGENT, VALUE, ProjectedSnapshot
 from jaxrom.runtime.rhs import flat_rate
 
 # Fitted on the snapshots alone, the model is unstable. So it must also match the tangents, over a
@@ -72,12 +72,12 @@ def _regress(
     return jnp.asarray(start + change.T, start.dtype)
 
 
-def _snapshot(request: Request, point: Snapshot) -> State:
+def _snapshot(request: Request, point: ProjectedSnapshot) -> State:
     run, index = point.source.tolist()
     return index_leaves(request.runs[run].ys, index)
 
 
-def _true_rate(request: Request, point: Snapshot) -> Inexact[np.ndarray, " n"]:
+def _true_rate(request: Request, point: ProjectedSnapshot) -> Inexact[np.ndarray, " n"]:
     rate = np.asarray(flat_rate(request.rom.rhs, point.t, _snapshot(request, point), point.args))
     if not np.isfinite(rate).all():
         raise ValueError(
@@ -87,12 +87,12 @@ def _true_rate(request: Request, point: Snapshot) -> Inexact[np.ndarray, " n"]:
     return rate
 
 
-def _reach(request: Request, points: list[Snapshot]) -> float:
+def _reach(request: Request, points: list[ProjectedSnapshot]) -> float:
     """How far from the projected snapshots the model may be expected to stray."""
     basis = request.rom.basis
     center = 0 if basis.center is None else np.asarray(basis.layout.flatten(basis.center))
 
-    def lost(point: Snapshot) -> float:
+    def lost(point: ProjectedSnapshot) -> float:
         moved = np.asarray(basis.layout.flatten(_snapshot(request, point))) - center
         return float(np.linalg.norm(request.root_weights * (moved - point.a @ request.modes)))
 

@@ -14,12 +14,12 @@ from jaxrom.basis import Basis
 from jaxrom.basis.weights import to_host
 from jaxrom.core.solution import Solution
 from jaxrom.hyper import training
-from jaxrom.hyper.fitting import Fit, Pool, choose_rank
+from jaxrom.hyper.fitting import GappyFit, GramPod, choose_rank
 from jaxrom.hyper.selection import Columns, Rows, grow, oversample
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.projection import AbstractReducedModel
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.restriction import Restriction, restrict
 from jaxrom.restriction.restrict import ByHand
 
@@ -27,7 +27,7 @@ _MEMORY = 2**27  # Training vectors hold about this many numbers at most: 1 GB.
 
 Transform = Callable[[np.ndarray], np.ndarray]
 # Given the size of a vector and what to make of it: `Request.rates`, for one.
-Source = Callable[[int, Transform], training.Training]
+Source = Callable[[int, Transform], training.TrainingVectors]
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,9 +48,9 @@ class Request:
     by_hand: ByHand | None
 
     @functools.cached_property
-    def witness(self) -> Witness:
+    def reference(self) -> ReferenceSnapshot:
         """One snapshot, as `.t`, `.y` and `.args`, at which to trace and check."""
-        return Witness.of(self.runs)
+        return ReferenceSnapshot.of(self.runs)
 
     @functools.cached_property
     def modes(self) -> Inexact[np.ndarray, "k n"]:
@@ -75,8 +75,15 @@ class Request:
     def restrict(self, rows: Rows) -> Restriction:
         """The right-hand side on these rows."""
         require_enough(len(rows), self.rom.space.rank)
-        seen = self.witness
-        return restrict(self.rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=self.by_hand)
+        reference = self.reference
+        return restrict(
+            self.rom.rhs,
+            reference.y,
+            rows,
+            args=reference.args,
+            t=reference.t,
+            by_hand=self.by_hand,
+        )
 
     def select(self, modes: Columns) -> Rows:
         """Rows that tell these columns apart, oversampled and grown to whole cells."""
@@ -90,41 +97,41 @@ class Request:
             rows = grow(oversample(modes, rows, len(rows) + math.ceil(missing / cell)), self.cells)
         return rows
 
-    def fit(self, source: Source, scale: np.ndarray, tests: np.ndarray) -> Fit:
+    def fit(self, source: Source, scale: np.ndarray, tests: np.ndarray) -> GappyFit:
         """U and its rows, for `scale` times the training vectors, of which `tests @ f` matters."""
         most = len(scale) if self.rows is None else len(self.rows)
         if self.rate_basis is not None:
             given = _flat(self.rate_basis, self.rate_basis.modes)[: self.rank]
             modes = scipy.linalg.orth((scale * given).T)
         else:
-            pool = Pool(source(3 * len(scale), lambda vectors: scale * vectors))
-            modes = pool.modes(self.rank or choose_rank(pool, tests, self.select, self.tol, most))
+            pod = GramPod(source(3 * len(scale), lambda vectors: scale * vectors))
+            modes = pod.modes(self.rank or choose_rank(pod, tests, self.select, self.tol, most))
         if modes.shape[1] > most:
             raise ValueError(
                 f"{most} rows cannot fit {modes.shape[1]} modes of the rates. Give more rows, or a "
                 "smaller rank."
             )
-        return Fit(modes, self.select(modes))
+        return GappyFit(modes, self.select(modes))
 
-    def rates(self, size: int, transform: Transform) -> training.Training:
+    def rates(self, size: int, transform: Transform) -> training.TrainingVectors:
         """Rates and their tangents at the projected snapshots."""
         return self._collect(training.rates, self.rate_points(size), size, transform)
 
-    def rate_points(self, size: int) -> list[training.Snapshot]:
+    def rate_points(self, size: int) -> list[training.ProjectedSnapshot]:
         """The snapshots that the `sources` of `rates` refer to."""
         return self.points(self._most(size))
 
     def residuals(
         self, size: int, transform: Transform, function: Callable = training.residuals
-    ) -> training.Training:
+    ) -> training.TrainingVectors:
         """The residuals that a least-squares model meets on the whole mesh."""
-        return self._collect(function, self.visits(self._most(size)), size, transform)
+        return self._collect(function, self.parent_steps(self._most(size)), size, transform)
 
-    def points(self, most: int) -> list[training.Snapshot]:
+    def points(self, most: int) -> list[training.ProjectedSnapshot]:
         """At most that many projected snapshots."""
         return training.points(self.rom, self.runs, most)
 
-    def visits(self, most: int) -> list[training.Visit]:
+    def parent_steps(self, most: int) -> list[training.ParentStep]:
         """At most that many steps of the model's own solutions of the training problems."""
         if self.dt is None:
             raise ValueError(
@@ -133,11 +140,20 @@ class Request:
             )
         scheme: Any = choose_scheme(self.rom, self.scheme)
         dt = float(read_step(self.dt))
-        return training.visits(self.rom, self.runs, most, dt, scheme)
+        return training.parent_steps(self.rom, self.runs, most, dt, scheme)
+
+    def visits(self, most: int) -> list[training.ParentStep]:
+        """The released name of `parent_steps`."""
+        return self.parent_steps(most)
+
+    @property
+    def witness(self) -> ReferenceSnapshot:
+        """The released name of `reference`."""
+        return self.reference
 
     def _collect(
         self, function: Callable, items: list[Any], size: int, transform: Transform
-    ) -> training.Training:
+    ) -> training.TrainingVectors:
         count = min(max(len(items), self._wanted), self._most(size))
         return training.collect(function, self.rom, items, count, transform)
 

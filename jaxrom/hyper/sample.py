@@ -10,7 +10,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
 from jaxrom.basis import Basis
-from jaxrom.core.kinds import every_field
+from jaxrom.core.kinds import every_field, find_kind
 from jaxrom.core.products import matmul
 from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
@@ -19,6 +19,7 @@ from jaxrom.hyper.selection import Rows
 from jaxrom.projection import AbstractReducedModel, Service
 from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.restriction import Restriction, restrict
+from jaxrom.restriction.restrict import Indices
 from jaxrom.runtime.compile import under_transformation
 
 OnStencil = Inexact[Array, " stencil"]
@@ -29,6 +30,7 @@ class Sample(AbstractEvaluator):
     """An evaluator that decodes a stencil and evaluates a few rows. Each method is a subclass.
 
     A subclass adds its matrices as fields, and its `build` ends in `on`. They are saved with it.
+    `Sample(part, modes, center, method, condition, ...)` itself makes a sample of given matrices.
 
     Attributes:
         method: Its name, such as "gappy", "collocation", "gnat" or "ecsw".
@@ -43,6 +45,14 @@ class Sample(AbstractEvaluator):
     prepared: Any = eqx.field(default=None, kw_only=True)
 
     evaluates_rows: ClassVar[bool] = True
+
+    def __new__(cls, *args: Any, **kwargs: Any) -> Self:
+        kind: Any = find_kind("MatrixSample") if cls is Sample else cls
+        return super().__new__(kind)
+
+    @classmethod
+    def build(cls, request: Any) -> Self:
+        raise TypeError(f"{cls.__name__} is no method of hyperreduce, as it defines no `build`.")
 
     @classmethod
     def on(cls, basis: Basis, part: Restriction, condition: float, **fields: Any) -> Self:
@@ -121,9 +131,11 @@ class Sample(AbstractEvaluator):
 
     @classmethod
     def restore(cls, saved: dict[str, Any], rom: AbstractReducedModel) -> Self:
-        fields, seen = dict(saved), rom.witness
+        fields, reference = dict(saved), rom.reference
         rows, stencil, by_hand = (fields.pop(name) for name in ("rows", "stencil", "by_hand"))
-        part = restrict(rom.rhs, seen.y, rows, args=seen.args, t=seen.t, by_hand=by_hand)
+        part = restrict(
+            rom.rhs, reference.y, rows, args=reference.args, t=reference.t, by_hand=by_hand
+        )
         return cls.on(rom.basis, part, **cls._moved(fields, np.asarray(stencil), part.stencil))
 
     @classmethod
@@ -136,8 +148,38 @@ class Sample(AbstractEvaluator):
         return f"Sample({self.method}, {sizes}, condition number {self.condition:.3g})"
 
 
-# Released programs read these of any sample. They are None where its method has no such field.
-for _name in ("projector", "fit", "fine_modes", "weighting", "places"):
+def _initialise(
+    self: Sample,
+    part: Restriction,
+    modes: Inexact[Array, "k stencil"],
+    center: OnStencil | None,
+    method: Any = None,
+    condition: float | None = None,
+    places: Indices | None = None,
+    projector: Array | None = None,
+    fit: Array | None = None,
+    fine_modes: Array | None = None,
+    weighting: Array | None = None,
+    prepared: Any = None,
+) -> None:
+    if condition is None:  # The order of the fields, as a subclass's own `__init__` passes them.
+        method, condition = None, method
+    if condition is None or isinstance(condition, str):
+        raise TypeError("Sample needs a condition number. Pass condition=1.0 if it is not known.")
+    self.part, self.modes, self.center = part, modes, center
+    self.condition, self.prepared = condition, prepared
+    own = {field.name for field in dataclasses.fields(self)}
+    optional = {"method": method, "places": places, "projector": projector}
+    optional |= {"fit": fit, "fine_modes": fine_modes, "weighting": weighting}
+    for name, value in optional.items():
+        if name in own and value is not None:
+            setattr(self, name, value)
+
+
+# Set from outside the class, so that each subclass still gets the constructor of its own fields.
+Sample.__init__ = _initialise  # type: ignore[method-assign, assignment]
+# Released programs read these of any sample. They are None where its class has no such field.
+for _name in ("method", "projector", "fit", "fine_modes", "weighting", "places"):
     setattr(Sample, _name, None)
 
 

@@ -15,11 +15,11 @@ Columns = Inexact[np.ndarray, "n r"]
 def deim(modes: Inexact[ArrayLike, "n r"]) -> Rows:
     """For each independent column in turn, the row where interpolation so far misses it most."""
     remainder = _read(modes).T.copy()
-    floors = 1e-10 * abs(remainder).max(axis=1)
+    thresholds = 1e-10 * abs(remainder).max(axis=1)
     rows = []
     for index, column in enumerate(remainder):
         row = int(abs(column).argmax())
-        if abs(column[row]) > floors[index]:
+        if abs(column[row]) > thresholds[index]:
             rows.append(row)
             later = remainder[index + 1 :]
             later -= np.outer(later[:, row] / column[row], column)

@@ -11,8 +11,8 @@ from jaxrom.core.types import Args, Coordinates
 from jaxrom.folding import Structure
 from jaxrom.folding.subgraph import Vector
 from jaxrom.folding.tensors import Tensors
+from jaxrom.hyper.folding_data import FoldingData
 from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
-from jaxrom.hyper.frames import Frames
 from jaxrom.hyper.request import Request
 from jaxrom.projection import Service
 
@@ -31,8 +31,8 @@ class Tensor(AbstractProjectingFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        frames, tensors = _tensors(request)
-        return cls.of(request, tensors.fold(frames.galerkin.tests), frames.points)
+        data, tensors = _tensors(request)
+        return cls.of(request, tensors.fold(data.galerkin.tests), data.points)
 
 
 class _WithMemory(NamedTuple):
@@ -57,8 +57,8 @@ class TensorFineScales(AbstractProjectingFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        frames, tensors = _tensors(request)
-        return cls.of(request, tensors.fold(frames.galerkin.tests, with_memory=True), frames.points)
+        data, tensors = _tensors(request)
+        return cls.of(request, tensors.fold(data.galerkin.tests, with_memory=True), data.points)
 
     def decode(self, a: Coordinates) -> _WithMemory:
         z = super().decode(a)
@@ -83,18 +83,18 @@ class TensorResidual(AbstractResidualFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        frames, tensors = _tensors(request)
+        data, tensors = _tensors(request)
         rates = tensors.span()
         # The coefficients of unlike factors and degrees have unlike units.
         sizes = np.linalg.norm(rates, axis=1, keepdims=True)
-        frame = frames.least_squares(rates / np.where(sizes > 0, sizes, 1), tol=0.0)
-        return cls.in_frame(request, tensors.fold(frame.tests), frames, frame)
+        frame = data.least_squares(rates / np.where(sizes > 0, sizes, 1), tol=0.0)
+        return cls.in_frame(request, tensors.fold(frame.tests), data, frame)
 
 
-def _tensors(request: Request) -> tuple[Frames, Tensors]:
+def _tensors(request: Request) -> tuple[FoldingData, Tensors]:
     if any(
         x is not None for x in (request.rank, request.rows, request.rate_basis, request.by_hand)
     ):
         raise ValueError("A tensor samples nothing. Drop rank, rows, rate_basis and by_hand.")
-    frames = Frames(request)
-    return frames, Tensors(frames.traced, frames.galerkin, frames.points)
+    data = FoldingData(request)
+    return data, Tensors(data.traced, data.galerkin, data.points)

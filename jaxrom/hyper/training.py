@@ -20,7 +20,7 @@ from jaxrom.integrate.implicit import AbstractImplicitScheme
 from jaxrom.integrate.scheme import Step
 from jaxrom.integrate.solve import solve
 from jaxrom.projection import Service
-from jaxrom.projection.memory import AbstractModelTau
+from jaxrom.projection.apg import AbstractModelTau
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.rhs import evaluate
@@ -32,7 +32,7 @@ VALUE, TANGENT = 0, 1
 _STEPS_PER_RUN = 20
 
 
-class Snapshot(NamedTuple):
+class ProjectedSnapshot(NamedTuple):
     """A snapshot, in reduced coordinates."""
 
     t: Float[ArrayLike, ""]
@@ -41,7 +41,7 @@ class Snapshot(NamedTuple):
     source: Int[np.ndarray, " 2"]  # The numbers of its run and its time.
 
 
-class Visit(NamedTuple):
+class ParentStep(NamedTuple):
     """One step of a parent LSPG model, with the state that it found."""
 
     t: Float[ArrayLike, ""]
@@ -51,27 +51,29 @@ class Visit(NamedTuple):
     scheme: AbstractImplicitScheme
 
 
-class Training(NamedTuple):
+class TrainingVectors(NamedTuple):
     vectors: Inexact[np.ndarray, "kinds m *shape"]
-    sources: Int[np.ndarray, " m"]  # The point or visit that each comes from.
+    sources: Int[np.ndarray, " m"]  # The point or step that each comes from.
 
 
-def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[Snapshot]:
+def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[ProjectedSnapshot]:
     """Snapshots spread over all the runs, each with its own time and `args`."""
     every = []
     for number, run in enumerate(runs):
         ts, path = np.asarray(run.ts), np.asarray(rom.basis.encode(run.ys))
-        every += [Snapshot(t, path[i], run.args, np.array([number, i])) for i, t in enumerate(ts)]
+        every += [
+            ProjectedSnapshot(t, path[i], run.args, np.array([number, i])) for i, t in enumerate(ts)
+        ]
     return spread(every, most)
 
 
-def visits(
+def parent_steps(
     rom: AbstractReducedModel,
     runs: list[Solution],
     most: int,
     dt: float,
     scheme: AbstractImplicitScheme,
-) -> list[Visit]:
+) -> list[ParentStep]:
     """Steps spread over the parent model's own solutions of the training problems."""
     every = []
     for run in spread(runs, max(most // _STEPS_PER_RUN, 2)):
@@ -82,17 +84,17 @@ def visits(
         for n in spread(range(len(ts) - 1), most):
             history = tuple(path[max(n - back, 0)] for back in range(scheme.history_length))
             step: Any = np.int32(n), ts[n], np.asarray(dt, ts.dtype), history, False
-            every.append(Visit(ts[n], path[n + 1], run.args, Step(*step), scheme))
+            every.append(ParentStep(ts[n], path[n + 1], run.args, Step(*step), scheme))
     return spread(every, most)
 
 
 def collect(
     function: Callable[..., Array],
     rom: AbstractReducedModel,
-    items: Sequence[Snapshot | Visit],
+    items: Sequence[ProjectedSnapshot | ParentStep],
     count: int,
     transform: Callable[[np.ndarray], np.ndarray],
-) -> Training:
+) -> TrainingVectors:
     """`count` results of `function(rom, item, z)`, going round the items with new random z."""
     rng, sources = np.random.default_rng(0), np.arange(count) % len(items)
     vectors = np.empty(0)
@@ -109,7 +111,7 @@ def collect(
             shape = len(result), count, *result.shape[1:]
             vectors = np.empty(shape, np.result_type(result, float))
         vectors[:, index] = result
-    return Training(vectors, sources)
+    return TrainingVectors(vectors, sources)
 
 
 def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree, Callable]:
@@ -119,7 +121,9 @@ def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree
 
 
 @tuned_jit
-def rates(rom: AbstractReducedModel, point: Snapshot, z: Coordinates) -> Inexact[Array, "kinds n"]:
+def rates(
+    rom: AbstractReducedModel, point: ProjectedSnapshot, z: Coordinates
+) -> Inexact[Array, "kinds n"]:
     """R and J V z, and for a model that needs the fine scales also τ J Π′R."""
     basis, (t, a, args, _) = rom.basis, point
     rate, jacobian = _linearized(lambda y: evaluate(rom.rhs, t, y, args), basis.decode(a))
@@ -136,7 +140,7 @@ def rates(rom: AbstractReducedModel, point: Snapshot, z: Coordinates) -> Inexact
     return jnp.vstack([flatten(rate), tangents])
 
 
-def _memory_length(rom: Any, point: Snapshot, direction: Array, tangent: Array) -> Array:
+def _memory_length(rom: Any, point: ProjectedSnapshot, direction: Array, tangent: Array) -> Array:
     """One number for the model's τ. If it gives none: the spectral rule, from one product."""
     if not rom.has_tau() or isinstance(rom.tau, AbstractModelTau):
         growth = jnp.linalg.norm(tangent) / jnp.linalg.norm(direction)
@@ -147,20 +151,22 @@ def _memory_length(rom: Any, point: Snapshot, direction: Array, tangent: Array) 
 
 
 @tuned_jit
-def residuals(rom: AbstractReducedModel, visit: Visit, z: Coordinates) -> Inexact[Array, "3 n"]:
+def residuals(
+    rom: AbstractReducedModel, parent: ParentStep, z: Coordinates
+) -> Inexact[Array, "3 n"]:
     """The residual before the step's iteration, its tangent along z, and the residual after."""
-    residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
-    before, tangent = jax.jvp(residual, visit.step.history[:1], (z,))
-    return jnp.stack(list(map(rom.basis.layout.flatten, (before, tangent, residual(visit.a)))))
+    residual, _ = parent.scheme.residual(rom, parent.step, parent.args)
+    before, tangent = jax.jvp(residual, parent.step.history[:1], (z,))
+    return jnp.stack(list(map(rom.basis.layout.flatten, (before, tangent, residual(parent.a)))))
 
 
 @tuned_jit
 def tested_residuals(
-    rom: AbstractReducedModel, visit: Visit, z: Coordinates
+    rom: AbstractReducedModel, parent: ParentStep, z: Coordinates
 ) -> Inexact[Array, "2 k n"]:
     """Each row's share when the residual and its tangent are projected on LSPG's test basis."""
-    residual, _ = visit.scheme.residual(rom, visit.step, visit.args)
-    before, tangent = jax.linearize(residual, visit.step.history[0])
+    residual, _ = parent.scheme.residual(rom, parent.step, parent.args)
+    before, tangent = jax.linearize(residual, parent.step.history[0])
     flatten = rom.basis.layout.flatten
     columns = flatten(jax.vmap(tangent)(jnp.eye(rom.basis.rank, dtype=z.dtype))).conj()
     return jnp.stack([columns * flatten(rom.metric(r)) for r in (before, tangent(z))])

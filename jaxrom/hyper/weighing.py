@@ -24,21 +24,30 @@ class AbstractWeighingSample(Sample):
 
     @classmethod
     def _decoded(cls, part: Restriction) -> Rows:
-        # A residual holds the state on the rows, even where the rate does not read it.
-        return np.append(part.stencil, np.setdiff1d(part.rows, part.stencil))
+        return stencil_and_rows(part)
 
     @property
     def places(self) -> Indices:
         """Where each row stands in the decoded state."""
-        entries = self._decoded(self.part)
-        order = np.argsort(entries)
-        return Indices(order[np.searchsorted(entries[order], self.rows)])
+        return row_places(self.part)
 
     def on_rows(self, state: OnStencil) -> OnRows:
         return take_known(state, self.places.values)
 
     def weigh(self, residual: OnRows) -> OnRows:
         return weigh_twice(self.weighting, residual)
+
+
+def stencil_and_rows(part: Restriction) -> Rows:
+    """A residual holds the state on the rows, even where the rate does not read it."""
+    return np.append(part.stencil, np.setdiff1d(part.rows, part.stencil))
+
+
+def row_places(part: Restriction) -> Indices:
+    """Where each row stands in `stencil_and_rows`."""
+    entries = stencil_and_rows(part)
+    order = np.argsort(entries)
+    return Indices(order[np.searchsorted(entries[order], part.rows)])
 
 
 def least_squares_frame(request: Request) -> tuple[Float[np.ndarray, " n"], Columns]:

@@ -17,7 +17,7 @@ from jaxrom.core.variables import Variables
 from jaxrom.io.archive import Json, Reader, subtrees
 from jaxrom.io.migrations import defaults_of, with_evaluator_named, with_tail_norm
 from jaxrom.projection import AbstractReducedModel
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 
 
 def load(
@@ -38,7 +38,7 @@ def load(
         raise FileNotFoundError(f"{path} is not a file. The working folder is {Path.cwd()}.")
     for layout in [node.layout for node in templates if isinstance(node, Basis)]:
         templates += subtrees(jax.tree.unflatten(layout.structure, [0] * len(layout.shapes)))
-    for seen in [node.witness for node in templates if isinstance(node, AbstractReducedModel)]:
+    for seen in [node.reference for node in templates if isinstance(node, AbstractReducedModel)]:
         templates += subtrees(seen.args)
     reader = Reader(path, templates + [rhs] * callable(rhs))
     try:
@@ -92,18 +92,18 @@ class _Decoder:
         parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
         parts |= {"within": self.decode(node.get("space")), "sample": None}
         parts |= {"view": None, "patch_bases": None}
-        rom = construct(self.kind(node), rhs=self.rhs, witness=Witness(), **parts)
+        rom = construct(self.kind(node), rhs=self.rhs, reference=ReferenceSnapshot(), **parts)
         if node["witness"] is None:
             return rom
         saved = self.fields(node["witness"])
-        seen = Witness(saved["t"], saved["y"], saved["args"])
+        seen = ReferenceSnapshot(saved["t"], saved["y"], saved["args"])
         labels = Variables.of(seen.y).labels
         self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"], labels)
         if "tau" in saved:
             self._require_same("tau", lambda: seen.tau(rom.tau, rom), saved["tau"])
         if node["sample"] is None:
-            return rom.seen(seen)
-        rom = rom.seen(seen.building_from(self.rhs))
+            return rom.with_reference(seen)
+        rom = rom.with_reference(seen.building_from(self.rhs))
         return rom.with_sample(self.sample(node["sample"], rom))
 
     def sample(self, node: Json, rom: AbstractReducedModel) -> Any:

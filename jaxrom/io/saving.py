@@ -64,7 +64,7 @@ def _model(writer: Writer, rom: AbstractReducedModel) -> Json:
         "kind": name_of(type(rom)),
         "basis": _basis(writer, rom.basis),
         "settings": _fields(writer, rom.saved()),
-        "witness": None if rom.witness.y is None else _witness(writer, rom),
+        "witness": None if rom.reference.y is None else _witness(writer, rom),
         "sample": None,
     }
     if rom.sample is not None:
@@ -76,7 +76,7 @@ def _model(writer: Writer, rom: AbstractReducedModel) -> Json:
 
 
 def _witness(writer: Writer, rom: AbstractReducedModel) -> Json:
-    seen = rom.witness
+    seen = rom.reference
     if rom.sample is not None and not seen.is_current:
         raise ValueError(
             "The right-hand side reads other values now than when this model was hyper-reduced, "

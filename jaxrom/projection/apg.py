@@ -1,5 +1,6 @@
 """The Adjoint Petrov–Galerkin projection (Parish, Wentland and Duraisamy)."""
 
+import abc
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, Self
 
@@ -9,17 +10,30 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, PyTree
 
+from jaxrom.basis.space import Inner
 from jaxrom.core.inputs import as_inexact, is_traced, one_of
+from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import combine, subtract, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.integrate.scheme import AbstractScheme, Step
-from jaxrom.projection.memory import AbstractModelTau
 from jaxrom.projection.mesh import Service
 from jaxrom.projection.model import AbstractReducedModel
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.stale import watched
+
+
+class AbstractModelTau(Kind):
+    """A τ that is worked out from `rom.terms`, on whatever mesh the model has."""
+
+    @abc.abstractmethod
+    def at(self, rom: "APG", t: ArrayLike, a: Inner, args: Args) -> Array:
+        """τ at one state."""
+
+    def for_step(self, rom: "APG", scheme: AbstractScheme, step: Step, args: Args) -> Self:
+        """The τ for one step of a fixed-step run."""
+        return self
 
 
 def _read_tau(tau: Any) -> Any:
@@ -81,7 +95,9 @@ class APG(AbstractReducedModel):
         return with_fields(self, tau=self.tau.for_step(self, scheme, step, args))
 
     @classmethod
-    def suited_to(cls, rhs: RightHandSide, space: Any, seen: Witness, **settings: Any) -> Self:
+    def suited_to(
+        cls, rhs: RightHandSide, space: Any, seen: ReferenceSnapshot, **settings: Any
+    ) -> Self:
         exact = has_tangent(lambda y: rhs(jnp.asarray(seen.t, float), y, seen.args), seen.y)
         return cls(rhs, space, tangent="exact" if exact else "finite-difference", **settings)
 

@@ -1,7 +1,7 @@
 """The seam of evaluators: how a reduced model finds its rate cheaply."""
 
 import abc
-from typing import TYPE_CHECKING, Any, ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import numpy as np
 from jaxtyping import Int, PyTree
@@ -9,12 +9,8 @@ from jaxtyping import Int, PyTree
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.folding import Structure
 from jaxrom.projection.mesh import AbstractMesh, Service
-
-if TYPE_CHECKING:
-    from jaxrom.folding import Structure
-    from jaxrom.hyper.request import Request
-    from jaxrom.projection.model import AbstractReducedModel
 
 
 class AbstractEvaluator(AbstractMesh, Kind):
@@ -42,11 +38,11 @@ class AbstractEvaluator(AbstractMesh, Kind):
 
     @classmethod
     @abc.abstractmethod
-    def build(cls, request: "Request") -> Self:
-        """Fit an evaluator to a model and its data."""
+    def build(cls, request: Any) -> Self:
+        """Fit an evaluator to a model and its data, which a `hyper.Request` holds."""
 
     @classmethod
-    def predict_cost(cls, structure: "Structure", rank: int) -> float | None:
+    def predict_cost(cls, structure: Structure, rank: int) -> float | None:
         """About how many multiplications a rate will take. With None, `reduce` does not try it."""
         return None
 
@@ -76,8 +72,8 @@ class AbstractEvaluator(AbstractMesh, Kind):
         """The evaluator with the fields of this right-hand side, so that gradients reach them."""
         return self
 
-    def require_fit(self, rom: "AbstractReducedModel") -> None:
-        """Refuse a model that it was not built for."""
+    def require_fit(self, rom: Any) -> None:
+        """Refuse a reduced model that it was not built for."""
         if rom.needs not in self.provides:
             raise ValueError(
                 f"This sample was not fitted for {type(rom).__name__}. Call hyperreduce on the new "
@@ -85,6 +81,6 @@ class AbstractEvaluator(AbstractMesh, Kind):
             )
 
     @classmethod
-    def restore(cls, saved: dict[str, Any], rom: "AbstractReducedModel") -> Self:
-        """The way back from `saved`. `rom` has the right-hand side, the basis and the witness."""
+    def restore(cls, saved: dict[str, Any], rom: Any) -> Self:
+        """The way back from `saved`. `rom` has the right-hand side, the basis and `reference`."""
         return construct(cls, **saved)

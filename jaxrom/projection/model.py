@@ -5,7 +5,7 @@ from typing import Any, ClassVar, Self
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike
+from jaxtyping import ArrayLike, PyTree
 
 from jaxrom.basis import Basis
 from jaxrom.basis.layout import cut
@@ -13,12 +13,13 @@ from jaxrom.basis.space import AbstractSpace, Inner, Patch
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import describe, with_fields
-from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.core.types import Args, Coordinates, RightHandSide, Time
 from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel
+from jaxrom.integrate.scheme import AbstractScheme, Step
 from jaxrom.projection.evaluator import AbstractEvaluator
-from jaxrom.projection.inner import InnerModel
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
+from jaxrom.projection.tangent_mesh import TangentMesh
 from jaxrom.spaces.patches import PatchBases, patch_bases
 
 
@@ -42,7 +43,9 @@ class AbstractReducedModel(AbstractModel, Kind):
     view: AbstractMesh | None = eqx.field(default=None, init=False, repr=False)
     # The space's flat patches on the whole mesh. They are large, and so made for one solve only.
     patch_bases: PatchBases | None = eqx.field(default=None, init=False, repr=False)
-    witness: Witness = eqx.field(default=Witness(), static=True, init=False, repr=False)
+    reference: ReferenceSnapshot = eqx.field(
+        default=ReferenceSnapshot(), static=True, init=False, repr=False
+    )
 
     needs: ClassVar[Service] = Service.PROJECTION
     default_method: ClassVar[str] = "gappy"
@@ -80,7 +83,9 @@ class AbstractReducedModel(AbstractModel, Kind):
         return self.space.push(point, patch, self.during(patch)(t, point, args))
 
     @classmethod
-    def suited_to(cls, rhs: RightHandSide, space: Any, seen: Witness, **settings: Any) -> Self:
+    def suited_to(
+        cls, rhs: RightHandSide, space: Any, seen: ReferenceSnapshot, **settings: Any
+    ) -> Self:
         """The model that `reduce` and the command line make, having seen this snapshot."""
         return cls(rhs, space, **settings)
 
@@ -104,8 +109,17 @@ class AbstractReducedModel(AbstractModel, Kind):
     def with_sample(self, sample: AbstractEvaluator | None) -> Self:
         return with_fields(self, sample=sample)
 
-    def seen(self, witness: Witness) -> Self:
-        return with_fields(self, witness=witness)
+    def with_reference(self, reference: ReferenceSnapshot) -> Self:
+        return with_fields(self, reference=reference)
+
+    def seen(self, witness: ReferenceSnapshot) -> Self:
+        """The released name of `with_reference`."""
+        return self.with_reference(witness)
+
+    @property
+    def witness(self) -> ReferenceSnapshot:
+        """The released name of `reference`."""
+        return self.reference
 
     def saved(self) -> dict[str, Any]:
         """The projection's own settings. `save` sees to the fields that all models have."""
@@ -191,6 +205,44 @@ class AbstractReducedModel(AbstractModel, Kind):
                 "basis.encode(y) for a full state, and use jax.vmap for a batch."
             )
         return a
+
+
+class InnerModel(AbstractModel):
+    """What the time loop steps while the model is on one patch."""
+
+    rom: AbstractReducedModel
+    patch: Patch
+
+    def __call__(self, t: ArrayLike, a: Inner, args: Args = None) -> Inner:
+        return self._at(a)(t, a, args)
+
+    @property
+    def entries(self) -> int:
+        return self.rom.entries
+
+    @property
+    def dense_limit(self) -> int:
+        return self.rom.dense_limit
+
+    @property
+    def least_squares(self) -> bool:
+        return self.rom.least_squares
+
+    def for_step(self, scheme: AbstractScheme, step: Step, args: Args) -> "InnerModel":
+        adapted = self._at(step.history[0]).for_step(scheme, step, args)
+        return InnerModel(with_fields(adapted, view=self.rom.view), self.patch)
+
+    def lift(self, a: Inner) -> PyTree:
+        return self._at(a).lift(a)
+
+    def lift_and_rate(self, t: Time, a: Inner, args: Args) -> tuple[PyTree, PyTree]:
+        return self._at(a).lift_and_rate(t, a, args)
+
+    def metric(self, residual: PyTree) -> PyTree:
+        return self.rom.metric(residual)
+
+    def _at(self, a: Inner) -> AbstractReducedModel:
+        return self.rom.on(TangentMesh(self.rom.mesh, self.rom.space, self.patch, a))
 
 
 def is_reduced(rom: Any) -> bool:

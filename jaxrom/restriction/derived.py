@@ -23,7 +23,7 @@ GUARD = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Derived:
+class DerivedRestriction:
     """A program whose inputs are t, the state's leaves, and then the traced parameters."""
 
     program: Program
@@ -39,7 +39,7 @@ class Derived:
     rows: Ids
     digest: bytes | None
 
-    def __deepcopy__(self, memo: Any) -> "Derived":
+    def __deepcopy__(self, memo: Any) -> "DerivedRestriction":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
@@ -70,7 +70,7 @@ class Derived:
         return rates + prepared[GUARD].astype(rates.dtype) if GUARD in prepared else rates
 
 
-def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:
+def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> DerivedRestriction:
     """Trace as much of `args` as can be while the function stays local: see `Signature.of`."""
     leaves = jax.tree.leaves(args)
     has_integers = any(map(is_narrow, leaves))
@@ -89,7 +89,7 @@ def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> Derived:
     return min(found, key=lambda derived: len(derived.program.whole))
 
 
-def _derive(signature: Signature, y: PyTree, rows: Ids) -> Derived:
+def _derive(signature: Signature, y: PyTree, rows: Ids) -> DerivedRestriction:
     leaves, structure = jax.tree.flatten(y)
 
     def flat_rhs(t: Array, *values: Array) -> list[Array]:
@@ -119,10 +119,12 @@ def _derive(signature: Signature, y: PyTree, rows: Ids) -> Derived:
     places = order[np.searchsorted(computed[order], rows)]
     structs, state = [node.struct for node in inputs], jax.tree.map(_outline, y)
     origin = state, rows, signature.digest(state)
-    return Derived(program, signature, structs, stencil, state_ids, places, *origin)
+    return DerivedRestriction(program, signature, structs, stencil, state_ids, places, *origin)
 
 
-def _derive_again(signature: Signature, state: PyTree, rows: Ids, digest: bytes | None) -> Derived:
+def _derive_again(
+    signature: Signature, state: PyTree, rows: Ids, digest: bytes | None
+) -> DerivedRestriction:
     derived = _derive(signature, state, rows)
     require_same_digest(derived.digest, digest)
     return derived

@@ -14,7 +14,7 @@ from jaxrom.core.inputs import as_args, as_inexact, as_state
 from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.restriction.derived import Derived, derive
+from jaxrom.restriction.derived import DerivedRestriction, derive
 from jaxrom.restriction.entries import Ids
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.rhs import flat_rate
@@ -49,7 +49,7 @@ class Restriction(eqx.Module):
 
     # The whole right-hand side, whose fields stay differentiable, or a hand-written restriction.
     function: RightHandSide
-    derived: Derived | None = eqx.field(static=True)
+    derived: DerivedRestriction | None = eqx.field(static=True)
     _rows: Indices = eqx.field(static=True)
     _stencil: Indices = eqx.field(static=True)
 
@@ -90,7 +90,7 @@ class Restriction(eqx.Module):
         return f"Restriction({self.rows.size} rows, stencil of {self.stencil.size})"
 
 
-_prepare = eqx.filter_jit(Derived.prepare)
+_prepare = eqx.filter_jit(DerivedRestriction.prepare)
 
 
 @tuned_jit
@@ -184,8 +184,8 @@ def read_indices(indices: Any, size: int, name: str) -> Ids:
 
 def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Args) -> None:
     flat, unravel = ravel_pytree(y)
-    # A uniform state would hide a wrong neighbour, so a roughened one is tried as well.
-    states = np.asarray(flat), roughen(np.asarray(flat))
+    # A uniform state would hide a wrong neighbour, so a perturbed one is tried as well.
+    states = np.asarray(flat), perturb(np.asarray(flat))
     expected = np.array([flat_rate(rhs, t, unravel(jnp.asarray(x)), args) for x in states])[
         :, part.rows
     ]
@@ -213,7 +213,7 @@ def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Arg
         )
 
 
-def roughen(flat: Inexact[np.ndarray, " n"]) -> Inexact[np.ndarray, " n"]:
+def perturb(flat: Inexact[np.ndarray, " n"]) -> Inexact[np.ndarray, " n"]:
     """The state with each entry raised by up to 1 %, at random."""
     noise, sizes = np.random.default_rng(0).uniform(size=flat.size), np.abs(flat)
     return flat + (1e-2 * noise * np.where(sizes > 0, sizes, sizes.mean() or 1)).astype(flat.dtype)

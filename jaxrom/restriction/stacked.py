@@ -16,10 +16,10 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.types import Args, RightHandSide
-from jaxrom.restriction.derived import GUARD, Derived
+from jaxrom.restriction.derived import GUARD, DerivedRestriction
 from jaxrom.restriction.entries import Ids, everything
 from jaxrom.restriction.program import Program, Slots
-from jaxrom.restriction.restrict import ByHand, Restriction, restrict, roughen
+from jaxrom.restriction.restrict import ByHand, Restriction, perturb, restrict
 from jaxrom.restriction.stacked_planner import plan_stacked
 from jaxrom.restriction.tables import (
     Member,
@@ -43,7 +43,12 @@ class _Plan:
     """
 
     def __init__(
-        self, derived: Derived | None, rows: Table, entries: Ids, dtype: Any, slots: Slots
+        self,
+        derived: DerivedRestriction | None,
+        rows: Table,
+        entries: Ids,
+        dtype: Any,
+        slots: Slots,
     ) -> None:
         self._arguments = derived, rows, entries, dtype, slots
         self.rows, self.dtype = rows, dtype
@@ -130,7 +135,7 @@ def _in_order(slots: Slots) -> Slots:
     return dict(sorted(({GUARD: jnp.zeros(())} | slots).items()))
 
 
-def _trace(derived: Derived, state: Node, entries: Ids, prepared: Slots) -> Graph:
+def _trace(derived: DerivedRestriction, state: Node, entries: Ids, prepared: Slots) -> Graph:
     slots = _in_order(prepared)
 
     def on_union(state: Array, t: Array, *values: Array) -> list[Array]:
@@ -146,7 +151,7 @@ def _check(
 ) -> None:
     """Against the union, which `restrict` has checked against the right-hand side."""
     union, prepared = part.union, part.union.prepare(args)
-    for state in (flat, roughen(flat)):
+    for state in (flat, perturb(flat)):
         on_union = np.asarray(union(t, state[union.stencil], prepared))
         expected = on_union[np.searchsorted(union.rows, part.rows)]
         lines = enumerate(jnp.asarray(state[stencil]) for stencil in part.stencils)

@@ -18,8 +18,8 @@ from jaxrom.core.types import Args
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import Step
 from jaxrom.projection import APG
-from jaxrom.projection.inner import TangentMesh
-from jaxrom.projection.memory import AbstractModelTau
+from jaxrom.projection.apg import AbstractModelTau
+from jaxrom.projection.tangent_mesh import TangentMesh
 
 # The memory length of a model with half the modes, over that of the whole model.
 _RATIO = 2.0

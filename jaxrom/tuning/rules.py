@@ -13,7 +13,7 @@ from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import Scheme, choose_scheme, solve
 from jaxrom.projection import APG, Galerkin
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.tuning.margin import BOUND, MARGIN, RUNS_TRIED, STATES_CHECKED
 from jaxrom.tuning.objective import misfit
@@ -67,7 +67,7 @@ def estimate_tau(
 
     dt, scheme = float(read_step(dt)), choose_scheme(galerkin, scheme)
     states = spread([(run, i) for run in runs for i in range(len(run.ts))], STATES_CHECKED)
-    seen = Witness.of(runs)
+    seen = ReferenceSnapshot.of(runs)
     # Where Galerkin itself has no margin, no τ can be asked to keep one.
     longer = (1 + MARGIN) * dt
     step = longer if _growth(galerkin, states, longer, scheme) <= _MILD_GROWTH else dt

@@ -22,7 +22,7 @@ from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection.model import require_reduced
-from jaxrom.projection.witness import Witness
+from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.tuning.feasible_start import feasible_start
 from jaxrom.tuning.history import History
@@ -181,7 +181,7 @@ def tune(
     _warn_of(history, best.step, has_gradient, horizon)
     found = best.build()
     if rom.sample is None:  # A sample has a witness already, of what it was built from.
-        found = found.seen(Witness.of(runs))
+        found = found.with_reference(ReferenceSnapshot.of(runs))
     checks = None if held_out is None else np.array(history.checks)
     return TuneResult(found, np.array(history.losses), checks, best.step, merit.gradients, bounded)
 

@@ -120,7 +120,7 @@ def test_a_global_maximum_and_a_mean_between_terms(kind):
     fast = jaxrom.hyperreduce(kind(rusanov, basis), train, method="folded")
     found = jaxrom.solve(fast, basis.encode(test.ys[0]), test.ts, dt=0.01, args=test.args)
     assert fluctuation_error(basis, found, test) < 2e-3
-    assert max(fast.sample.counts) < SIZE / 4 and not fast.sample.fold.skeleton.whole_operations
+    assert max(fast.sample.counts) < SIZE / 4 and not fast.sample.fold.program.whole_operations
 
 
 def test_sweep_and_tune_of_a_tensor_apg():

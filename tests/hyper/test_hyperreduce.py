@@ -200,3 +200,44 @@ def test_a_sample_is_refused_by_another_model():
         predict(eqx.tree_at(lambda rom: rom.rhs, fast, burgers))
     with pytest.raises(TypeError, match="Only hyperreduce"):
         jaxrom.Galerkin(waves, rom.basis, sample=[1, 2])
+
+
+@pytest.mark.parametrize(("kind", "method"), CASES)
+def test_a_sample_can_be_made_from_its_matrices(kind, method, tmp_path):
+    rom, fast = pair(kind, method)
+    names = "part modes center method condition places projector fit fine_modes weighting prepared"
+    fields = {name: getattr(fast.sample, name) for name in names.split()}
+    sample = jaxrom.hyper.Sample(*fields.values())
+    assert isinstance(sample, jaxrom.hyper.Sample) and sample.method == method
+    assert eqx.tree_equal(sample, jaxrom.hyper.Sample(**fields))
+    assert dataclasses.replace(sample, method="mine").method == "mine"
+    with pytest.raises(ValueError, match="not fitted for"):
+        type(rom)(
+            waves, rom.basis, **rom.saved(), sample=jaxrom.hyper.Sample(*[*fields.values()][:5])
+        )
+
+    def results(sample):
+        state = sample.decode(np.linspace(0, 1, rom.basis.rank))
+        rate = sample.rate(0.0, state, 0.8)
+        if kind == "lspg":
+            return sample.weigh(sample.on_rows(state) + rate)
+        return sample.fine_scales(rate, None) if kind == "apg" else sample.project(rate)
+
+    np.testing.assert_array_equal(results(sample), results(fast.sample))
+    if method in ("gappy", "gnat"):
+        jaxrom.save(tmp_path / "model.npz", fast.with_sample(sample))
+        loaded = jaxrom.load(tmp_path / "model.npz", waves).sample
+        assert loaded.method == method
+        np.testing.assert_allclose(results(loaded), results(sample), rtol=1e-12)
+
+
+def test_a_subclass_of_sample_passes_its_fields_up_in_their_order():
+    class Scaled(jaxrom.hyper.Sample):
+        factor: float
+
+        def __init__(self, other, factor):
+            super().__init__(other.part, other.modes, other.center, 3.0, prepared=None)
+            self.factor = factor
+
+    scaled = Scaled(pair("galerkin", "gappy")[1].sample, 2.0)
+    assert (scaled.condition, scaled.factor, jaxrom.hyper.Sample.method) == (3.0, 2.0, None)

@@ -18,10 +18,10 @@ from jaxrom.runtime.stale import digest_of
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class Witness:
+class ReferenceSnapshot:
     """`y` is None for a model that has seen no data.
 
-    All witnesses compare equal: they take no part in a solve, and so must not cause a recompile.
+    All compare equal: they take no part in a solve, and so must not cause a recompile.
     """
 
     t: float = 0.0
@@ -31,12 +31,12 @@ class Witness:
     built_from: tuple[RightHandSide, bytes | None] | None = None
 
     @classmethod
-    def of(cls, runs: list[Solution]) -> "Witness":
+    def of(cls, runs: list[Solution]) -> "ReferenceSnapshot":
         # Initial states are often too plain to tell two right-hand sides apart.
         run, middle = runs[0], len(runs[0].ts) // 2
         return cls(float(run.ts[middle]), jax.device_get(index_leaves(run.ys, middle)), run.args)
 
-    def building_from(self, rhs: RightHandSide) -> "Witness":
+    def building_from(self, rhs: RightHandSide) -> "ReferenceSnapshot":
         return dataclasses.replace(self, built_from=(rhs, self._digest(rhs)))
 
     @property
@@ -55,7 +55,7 @@ class Witness:
         return jnp.asarray(function(jnp.asarray(self.t, float), a, self.args))
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Witness)
+        return isinstance(other, ReferenceSnapshot)
 
     def __hash__(self) -> int:
         return 0

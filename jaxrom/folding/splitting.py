@@ -5,8 +5,8 @@ from collections.abc import Iterable, Sequence
 
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.operations import POINTWISE, is_nonlocal
-from jaxrom.folding.parts import Kind, Sum
-from jaxrom.folding.walks import ancestors
+from jaxrom.folding.parts import Dependence, Sum
+from jaxrom.folding.traversal import ancestors
 from jaxrom.tracing.graph import Level, Node, Operation
 
 # Each term costs its own entries and products, so more than this are joined where that is local.
@@ -14,7 +14,7 @@ _MOST_TERMS = 4
 
 
 @dataclasses.dataclass(frozen=True)
-class _Stretch:
+class _LinearStretch:
     """The linear operations that lead to a node."""
 
     terms: tuple[Node, ...]
@@ -22,7 +22,7 @@ class _Stretch:
     pointwise: bool
 
 
-class Cuts:
+class Splitting:
     """The terms of an expansion.
 
     Attributes:
@@ -44,8 +44,8 @@ class Cuts:
     def terms_of(self, sums: Sequence[Sum]) -> list[Node]:
         """The terms at which the stretches that end in these sums begin."""
         roots, size = self.expansion.roots, self.expansion.traced.state_size
-        ends = [part.node for total in sums for key, part in total.items() if key.kind]
-        stretches = {root: _Stretch((root,), local=True, pointwise=True) for root in roots}
+        ends = [part.node for total in sums for key, part in total.items() if key.dependence]
+        stretches = {root: _LinearStretch((root,), local=True, pointwise=True) for root in roots}
         for op in ancestors(ends, roots):
             inputs = [node for node in op.inputs if not node.is_constant]
             terms = _unique(term for node in inputs for term in stretches[node].terms)
@@ -56,7 +56,7 @@ class Cuts:
             # The terms of u uₓ + v u_y nearly cancel, so their sum takes fewer entries than each.
             joined = len(terms) > 1 and (pointwise or (local and len(terms) > _MOST_TERMS))
             for node in op.outputs:
-                stretches[node] = _Stretch((node,) if joined else terms, local, pointwise)
+                stretches[node] = _LinearStretch((node,) if joined else terms, local, pointwise)
         return list(_unique(term for node in ends for term in stretches[node].terms))
 
     def _visit(self, sums: Sequence[Sum]) -> None:
@@ -83,7 +83,7 @@ class Cuts:
         total = self.expansion.sums.get(node)
         if total is None or node.level < Level.TIME or node in self.expansion.roots:
             return False
-        if all(key.kind == Kind.AFFINE for key in total):
+        if all(key.dependence == Dependence.AFFINE for key in total):
             # What depends on t alone is cheaper to work out than to fold, if it is local.
             if node.level == Level.STATE:
                 return True

@@ -8,14 +8,14 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
-from jaxrom.folding.cuts import Cuts
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.extremes import narrow
 from jaxrom.folding.kernel import Kernel
 from jaxrom.folding.maps import Scalars, Source, Sources
 from jaxrom.folding.operations import EXTREMES
+from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
-from jaxrom.folding.traced import Traced
+from jaxrom.folding.traced import TracedRhs
 from jaxrom.restriction.entries import Ids, everything, layout
 from jaxrom.restriction.program import Slots
 from jaxrom.tracing.graph import Level, Node
@@ -25,13 +25,13 @@ Entries = list[Ids | None]
 
 
 @dataclasses.dataclass(frozen=True)
-class Recipe:
+class FoldSettings:
     """The choices that make the same terms again from the same function.
 
     Attributes:
         attained: For each global maximum or minimum, the entries over which it is taken.
         fold_iterations: See `Expansion`.
-        between_terms: See `Cuts`.
+        between_terms: See `Splitting`.
     """
 
     attained: list[Ids] = dataclasses.field(default_factory=list)
@@ -39,7 +39,7 @@ class Recipe:
     between_terms: bool = True
 
 
-class Skeleton:
+class FoldProgram:
     """The terms of a function, and the code for its scalars, its fields and its sampled terms.
 
     Attributes:
@@ -48,14 +48,16 @@ class Skeleton:
         kernels: The code of each term that `sample` has been called for.
     """
 
-    def __init__(self, traced: Traced, recipe: Recipe, entries: Entries | None = None) -> None:
-        self.traced, self.recipe = traced, recipe
-        self.expansion = Expansion(narrow(traced, recipe.attained), recipe.fold_iterations)
-        self.cuts = Cuts(self.expansion, recipe.between_terms)
-        self.fields = [term for term in self.cuts.terms if term.level == Level.PARAMETER]
+    def __init__(
+        self, traced: TracedRhs, settings: FoldSettings, entries: Entries | None = None
+    ) -> None:
+        self.traced, self.settings = traced, settings
+        self.expansion = Expansion(narrow(traced, settings.attained), settings.fold_iterations)
+        self.splitting = Splitting(self.expansion, settings.between_terms)
+        self.fields = [term for term in self.splitting.terms if term.level == Level.PARAMETER]
         self.kernels: dict[Node, Kernel] = {}
 
-        operands = [node for nodes in self.cuts.operands.values() for node in nodes]
+        operands = [node for nodes in self.splitting.operands.values() for node in nodes]
         sums = self.expansion.outputs + [self.expansion.sums[node] for node in operands]
         self.scalars = sorted({number for total in sums for key in total for number in key.factor})
         scalars = {number: self.expansion.scalars[number] for number in self.scalars}
@@ -64,35 +66,37 @@ class Skeleton:
         self._before_loop = self._whole([*self._early.values(), *self.fields])
         self.in_time = self._whole(list(self._late.values()))
         if entries is not None:
-            for term, own in zip(self.cuts.terms, entries, strict=True):
+            for term, own in zip(self.splitting.terms, entries, strict=True):
                 if own is not None:
                     self.sample(term, np.asarray(own, np.int64))
 
-    def __deepcopy__(self, memo: Any) -> "Skeleton":
+    def __deepcopy__(self, memo: Any) -> "FoldProgram":
         return self
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Skeleton, (self.traced, self.recipe, self.entries)
+        return FoldProgram, (self.traced, self.settings, self.entries)
 
     @property
     def entries(self) -> Entries:
-        return [self.kernels[x].wanted[0] if x in self.kernels else None for x in self.cuts.terms]
+        return [
+            self.kernels[x].wanted[0] if x in self.kernels else None for x in self.splitting.terms
+        ]
 
     def _whole(self, nodes: list[Node]) -> Kernel:
         return Kernel(self.traced, nodes, [everything(node.shape) for node in nodes])
 
     def source(self, term: Node) -> Source:
-        return "term", self.cuts.terms.index(term)
+        return "term", self.splitting.terms.index(term)
 
     def sample(self, term: Node, entries: Ids) -> Kernel:
         wanted = layout(np.unique(entries), term.shape)
-        self.kernels[term] = Kernel(self.traced, [term], [wanted], self.cuts.operands[term])
+        self.kernels[term] = Kernel(self.traced, [term], [wanted], self.splitting.operands[term])
         return self.kernels[term]
 
     @property
     def sampled(self) -> list[Node]:
         """The terms that have kernels, each after any that it needs."""
-        return [term for term in self.cuts.terms if term in self.kernels]
+        return [term for term in self.splitting.terms if term in self.kernels]
 
     def places(self, term: Node) -> Ids:
         """Where the sampled entries stand in the term's real vector, in the kernel's order."""
@@ -116,14 +120,14 @@ class Skeleton:
         kernels = [self.in_time, *self.kernels.values()]
         names = dict.fromkeys(name for kernel in kernels for name in kernel.program.whole)
         # A maximum over many attained entries looks global to the planner, but is not.
-        narrowed = tuple(EXTREMES) if self.recipe.attained else ()
+        narrowed = tuple(EXTREMES) if self.settings.attained else ()
         return tuple(name for name in names if not name.startswith(narrowed))
 
     @functools.cached_property
     def rows(self) -> Ids:
         """For each sampled entry of the rate's own terms, the row that it moves most."""
         outputs = self.expansion.outputs
-        terms = self.cuts.terms_of(outputs)
+        terms = self.splitting.terms_of(outputs)
         starts = np.cumsum([0, *map(real_size, terms)])
         places = [
             start + self.places(term)
@@ -132,7 +136,7 @@ class Skeleton:
         ]
         if sum(map(len, places)) >= self.traced.state_size:
             return np.arange(self.traced.state_size)
-        parts = [[part.node for key, part in total.items() if key.kind] for total in outputs]
+        parts = [[part.node for key, part in total.items() if key.dependence] for total in outputs]
 
         def most_moved(run: Any, place: Array) -> Array:
             unit: Vector = jnp.zeros(starts[-1]).at[place].set(1)

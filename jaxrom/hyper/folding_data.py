@@ -28,12 +28,12 @@ def decoded_like(basis: Basis, y: State) -> State:
     return jax.eval_shape(lambda basis, y: basis.decode(basis.encode(y)), basis, y)
 
 
-class Frames:
+class FoldingData:
     """The traced right-hand side, the snapshots as points, and Galerkin's frame."""
 
     def __init__(self, request: Request) -> None:
         basis, self._request = request.rom.basis, request
-        like = decoded_like(basis, request.witness.y)
+        like = decoded_like(basis, request.reference.y)
         every_args = [as_args(run.args) for run in request.runs]
         self.traced = trace_rhs(request.rom.rhs, like, every_args)
         self._dtype = np.result_type(jax.tree.leaves(like)[0].dtype, float)

@@ -4,13 +4,13 @@ import dataclasses
 
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.types import Args, RightHandSide, State
-from jaxrom.folding.cuts import Cuts
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.extremes import is_extreme
 from jaxrom.folding.operations import is_nonlocal
-from jaxrom.folding.parts import Kind
+from jaxrom.folding.parts import Dependence
+from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.traced import trace_rhs
-from jaxrom.folding.walks import ancestors, label
+from jaxrom.folding.traversal import ancestors, label
 from jaxrom.tracing.graph import Level
 
 
@@ -37,21 +37,26 @@ class Structure:
     fields: bool
 
     @classmethod
-    def of(cls, cuts: Cuts) -> "Structure":
-        traced, outputs = cuts.expansion.traced, cuts.expansion.outputs
-        parts = [x for total in outputs for key, x in total.items() if key.kind != Kind.PARAMETER]
+    def of(cls, splitting: Splitting) -> "Structure":
+        traced, outputs = splitting.expansion.traced, splitting.expansion.outputs
+        parts = [
+            x
+            for total in outputs
+            for key, x in total.items()
+            if key.dependence != Dependence.PARAMETER
+        ]
         obstacles = tuple(dict.fromkeys(name for part in parts for name in part.obstacles))
         size = traced.state_size
         far = [op for op in ancestors(traced.outputs) if is_nonlocal(op, size)]
-        inside = set(map(label, cuts.inside))
+        inside = set(map(label, splitting.inside))
         whole = [op for op in far if label(op) in inside and not is_extreme(op, size)]
         return cls(
             degree=None if obstacles else max([1, *(part.degree for part in parts)]),
             nonpolynomial=obstacles,
             nonlocal_operations=tuple(dict.fromkeys(map(label, far))),
             unfoldable=tuple(dict.fromkeys(map(label, whole))),
-            terms=sum(term.level > Level.PARAMETER for term in cuts.terms),
-            fields=any(term.level == Level.PARAMETER for term in cuts.terms),
+            terms=sum(term.level > Level.PARAMETER for term in splitting.terms),
+            fields=any(term.level == Level.PARAMETER for term in splitting.terms),
         )
 
     def __str__(self) -> str:
@@ -74,4 +79,4 @@ def structure(rhs: RightHandSide, y: State, args: Args = None, *others: Args) ->
     A field in `args` counts as a constant, unless it differs in the `args` of `others` runs.
     """
     traced = trace_rhs(rhs, as_state(y, "y"), list(map(as_args, (args, *others))))
-    return Structure.of(Cuts(Expansion(traced)))
+    return Structure.of(Splitting(Expansion(traced)))
