@@ -1,8 +1,12 @@
 """The public interface as plain data, so that a release's can be kept and compared."""
 
 import dataclasses
+import importlib
 import inspect
+import json
 import pkgutil
+import re
+from pathlib import Path
 
 from jaxrom.cli.main import _parser
 
@@ -41,7 +45,8 @@ def members(kind):
 
 def describe(item):
     if inspect.isclass(item):
-        return {"call": parameters(item.__init__), "members": members(item)}
+        maker = item.__new__ if issubclass(item, tuple) else item.__init__
+        return {"call": parameters(maker), "members": members(item)}
     return {"call": parameters(item)} if callable(item) else {}
 
 
@@ -59,3 +64,40 @@ def commands():
         }
         for command, parser in subparsers.choices.items()
     }
+
+
+def public_paths(root):
+    """Each package's `__all__`, and what the API reference lists, for a checkout at `root`."""
+    paths = set(re.findall(r"^::: (\S+)", (root / "docs" / "api.md").read_text(), re.M))
+    modules = {
+        ".".join(x.parent.relative_to(root).parts) for x in root.glob("jaxrom/**/__init__.py")
+    }
+    for path in modules | {path for path in paths if inspect.ismodule(find(path))}:
+        module = importlib.import_module(path)
+        own = [name for name, x in vars(module).items() if getattr(x, "__module__", None) == path]
+        listed = getattr(module, "__all__", [name for name in own if not name.startswith("_")])
+        paths |= {f"{path}.{name}" for name in listed}
+    return sorted(paths)
+
+
+def record(root):
+    """The text of a release's JSON file, with a line for each name and command."""
+    names = {path: describe(find(path)) for path in public_paths(root)}
+    # Of a record that the reference shows without its members, only the listed ones are public.
+    reference = (root / "docs" / "api.md").read_text()
+    for path in re.findall(r"^::: (\S+)\s+options:\s+members: false", reference, re.M):
+        names[path] = {
+            "members": dict.fromkeys(re.findall(r"^ {8}(\w+):", find(path).__doc__, re.M))
+        }
+    parts = {"names": names, "commands": commands()}
+    sections = [
+        f' "{part}": {{\n'
+        + ",\n".join(f"  {json.dumps(key)}: {json.dumps(value)}" for key, value in items.items())
+        + "\n }"
+        for part, items in parts.items()
+    ]
+    return "{\n" + ",\n".join(sections) + "\n}"
+
+
+if __name__ == "__main__":  # In the checkout of a release.
+    print(record(Path.cwd()))
