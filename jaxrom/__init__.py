@@ -2,7 +2,7 @@
 
 import importlib
 
-from jaxrom import analysis, hyper, integrate, problems, projection, spaces, tuning
+from jaxrom import analysis, hyper, integrate, learning, problems, projection, spaces, tuning
 from jaxrom.analysis.verify import verify
 from jaxrom.automatic import reduce
 from jaxrom.basis import Basis, pod
@@ -27,6 +27,7 @@ from jaxrom.io.loading import load
 from jaxrom.io.paraview import write_fields
 from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_fields, read_snapshots
+from jaxrom.learning.learn import learn
 from jaxrom.problems.problem import Problem
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.released import forward_moved_names as _forward_moved_names
@@ -56,6 +57,8 @@ __all__ = [
     "hyper",
     "hyperreduce",
     "integrate",
+    "learn",
+    "learning",
     "load",
     "pod",
     "problems",

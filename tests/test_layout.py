@@ -3,7 +3,7 @@ from pathlib import Path
 
 ORDER = """
     core runtime tracing restriction basis folding spaces nonlinear integrate projection hyper
-    analysis tuning problems io automatic plot cli released
+    learning analysis tuning problems io automatic plot cli released
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 

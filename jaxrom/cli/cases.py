@@ -30,7 +30,7 @@ from jaxrom.projection import AbstractReducedModel
 
 def _by_flag(seam: Any) -> dict[str, Any]:
     """The package's own kinds on a seam. `ImplicitEuler` is "implicit-euler" as a flag."""
-    kinds = filter(is_built_in, kinds_of(seam))
+    kinds = [x for x in kinds_of(seam) if is_built_in(x) and getattr(x, "needs_rhs", True)]
     return {re.sub("(?<=[a-z])(?=[A-Z])", "-", kind.__name__).lower(): kind for kind in kinds}
 
 

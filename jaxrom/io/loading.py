@@ -84,7 +84,8 @@ class _Decoder:
         return construct(Basis, blocks=blocks, center=self.decode(node["center"]), layout=layout)
 
     def model(self, node: Json) -> Any:
-        if not callable(self.rhs):
+        kind = self.kind(node)
+        if kind.needs_rhs and not callable(self.rhs):
             raise TypeError(
                 f"{self.reader.path} holds a model, and files hold no code. Pass its right-hand "
                 "side too: load(path, rhs)."
@@ -92,9 +93,10 @@ class _Decoder:
         parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
         parts |= {"within": self.decode(node.get("space")), "sample": None}
         parts |= {"view": None, "patch_bases": None}
-        rom = construct(self.kind(node), rhs=self.rhs, reference=ReferenceSnapshot(), **parts)
+        rhs = self.rhs if kind.needs_rhs else None
+        rom = construct(kind, rhs=rhs, reference=ReferenceSnapshot(), **parts)
         if node["witness"] is None:
-            return rom
+            return rom if kind.needs_rhs else rom.with_sample(self.sample(node["sample"], rom))
         saved = self.fields(node["witness"])
         seen = ReferenceSnapshot(saved["t"], saved["y"], saved["args"])
         labels = Variables.of(seen.y).labels

@@ -32,6 +32,7 @@ class AbstractReducedModel(AbstractModel, Kind):
         sample: The evaluator. None until the model is hyper-reduced.
         needs: Which operations of `self.mesh` it calls, and so which evaluators can serve it.
         default_method: What `hyperreduce` takes unless it is told.
+        needs_rhs: False for a model that holds no full model, and so loads with none.
     """
 
     rhs: RightHandSide
@@ -49,6 +50,7 @@ class AbstractReducedModel(AbstractModel, Kind):
 
     needs: ClassVar[Service] = Service.PROJECTION
     default_method: ClassVar[str] = "gappy"
+    needs_rhs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         given = self.basis
@@ -56,7 +58,7 @@ class AbstractReducedModel(AbstractModel, Kind):
             self.basis, self.within = given.basis, with_fields(given, basis=None)
 
     def __check_init__(self) -> None:
-        if not callable(self.rhs) or not isinstance(self.basis, Basis):
+        if (self.needs_rhs and not callable(self.rhs)) or not isinstance(self.basis, Basis):
             raise TypeError(
                 f"{type(self).__name__} takes a function rhs(t, y, args) and then a Basis, not "
                 f"{type(self.rhs).__name__} and {type(self.basis).__name__}. Make the basis with "

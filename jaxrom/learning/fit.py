@@ -1,0 +1,137 @@
+"""`fit`: one set of features, with the ridge that does best on whole runs that it has not seen."""
+
+import numbers
+from collections.abc import Sequence
+from typing import Any
+
+import equinox as eqx
+import jax
+import numpy as np
+from jaxtyping import Float, Int
+
+from jaxrom.core.inputs import one_of
+from jaxrom.learning.data import EncodedRuns, relative_error
+from jaxrom.learning.evaluator import Learned
+from jaxrom.learning.feature_map import FeatureMap
+from jaxrom.learning.features import AbstractFeature
+from jaxrom.learning.model import SCHEMES, Form, LearnedModel
+from jaxrom.learning.regression import ridge_paths
+from jaxrom.learning.rollouts import Matrices, RolloutTargets, spectral_radii, squared_errors
+from jaxrom.learning.trajectories import RateSamples, Trajectory, joined
+
+# For features of order 1. Less would be lost in the round-off of the Gram matrix.
+_RIDGES = np.geomspace(1e-7, 1, 15)
+# The largest ridge is taken whose error is within this factor of the least.
+_SLACK = 1.03
+# |λ Δt| for RK4, which is stable up to 2.6. The Jacobian is known at a few states only.
+_STEP_SIZE, _JACOBIANS_PER_RUN = 1.5, 3
+# The most steps between saves. Saves show nothing much faster than themselves, so in a fit to data
+# alone such an eigenvalue is spurious. Samples of a stiff model do show it.
+_MOST_SUBSTEPS, _MOST_SUBSTEPS_WITH_SAMPLES = 8, 64
+
+
+def fit(
+    data: EncodedRuns,
+    features: Sequence[AbstractFeature],
+    *,
+    form: Form = "rate",
+    ridge: float | None = None,
+    use_samples: bool = True,
+    seed: int = 0,
+) -> LearnedModel:
+    """A model with these settings, which are `learn`'s. It warns of nothing.
+
+    Read its `sample.error`, which is inf if it blows up. It compiles nothing.
+
+    Args:
+        use_samples: Whether a rate is fitted to the full model's samples too, if `data` has any.
+    """
+    _check(data, features, form, ridge)
+    ridges = _RIDGES if ridge is None else np.array([float(ridge)])
+    feature_map = FeatureMap.of(features, data.states, seed)
+    has_samples = form == "rate" and use_samples and data.samples is not None
+    equations = equations_of(data, form, has_samples)
+
+    # One fit without each fold, and last the fit to all runs.
+    penalties = feature_map.penalties(data.parameters.count)
+    columns = feature_map.columns(equations.states, equations.parameters) / penalties
+    left_out = [np.isin(equations.runs, fold) for fold in [*data.folds, []]]
+    weights = ridge_paths(columns, equations.rates, ridges, left_out) / penalties
+
+    tests = [data.of_runs(runs) for runs in [*data.folds, data.tried]]
+    members = [x for test in tests for x in test]
+    fits = np.repeat(np.arange(len(tests)), list(map(len, tests)))
+    matrices = np.array(
+        [feature_map.contract(weights[i], x.parameters) for i, x in zip(fits, members, strict=True)]
+    )
+    is_own = fits == len(data.folds)
+    substeps = np.ones(len(ridges), int)
+    if form == "rate":
+        most = _MOST_SUBSTEPS_WITH_SAMPLES if has_samples else _MOST_SUBSTEPS
+        substeps = _count_substeps(feature_map, matrices[is_own], tests[-1], data.interval, most)
+
+    targets, squares = RolloutTargets.of(members, data.interval), np.empty(matrices.shape[:2])
+    for count in np.unique(substeps):
+        alike = substeps == count
+        squares[:, alike] = squared_errors(
+            feature_map, matrices[:, alike], targets, data.metric, SCHEMES[form].tableau, count
+        )
+    with np.errstate(over="ignore"):
+        errors = relative_error(squares[is_own].sum(axis=0), tests[-1])
+        if data.folds:
+            # The model that is handed back is none of those that were held out, and may fail alone.
+            held_out = relative_error(squares[~is_own].sum(axis=0), members[: -len(tests[-1])])
+            errors = np.maximum(held_out, errors)
+    best = np.flatnonzero(errors <= _SLACK * errors.min())[-1]
+
+    fields = weights[-1, best], feature_map, data.parameters, ridges[best], errors[best]
+    sample = Learned(*_on_device((*fields, bool(data.folds)), data))
+    return LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
+
+
+def equations_of(data: EncodedRuns, form: Form, use_samples: bool = True) -> RateSamples:
+    if form == "map":
+        return data.increments
+    return joined([data.rates, data.samples]) if use_samples and data.samples else data.rates
+
+
+def _count_substeps(
+    feature_map: FeatureMap,
+    matrices: Matrices,
+    trajectories: list[Trajectory],
+    interval: float,
+    most: int,
+) -> Int[np.ndarray, " models"]:
+    """Powers of two, so that the models fall into few groups that run together."""
+    picks = [np.linspace(0, len(x.ts) - 1, _JACOBIANS_PER_RUN).astype(int) for x in trajectories]
+    states = np.array([x.states[i] for x, i in zip(trajectories, picks, strict=True)])
+    needed = spectral_radii(feature_map, matrices, states) * interval / _STEP_SIZE
+    return (2 ** np.ceil(np.log2(np.clip(needed, 1, most)))).astype(int)
+
+
+def _on_device(tree: Any, data: EncodedRuns) -> Any:
+    dtype = np.finfo(data.basis.blocks[0].modes.dtype).dtype
+
+    def put(x: Float[np.ndarray, "..."]) -> Any:
+        with np.errstate(over="ignore"):
+            return jax.device_put(np.asarray(x, dtype)) if eqx.is_inexact_array(x) else x
+
+    return jax.tree.map(put, tree)
+
+
+def _check(data: EncodedRuns, features: Any, form: Any, ridge: Any) -> None:
+    one_of(form, tuple(SCHEMES), "form")
+    if form == "map" and not data.is_even:
+        raise ValueError(
+            'form="map" needs one interval between all saves, and these runs have several. Use '
+            'form="rate", or save at even times.'
+        )
+    is_list = isinstance(features, list | tuple) and len(features) > 0
+    if not is_list or not all(isinstance(x, AbstractFeature) for x in features):
+        raise TypeError(
+            "features must be a list such as [Constant(), Linear(), Quadratic()], with the "
+            f"brackets, from jaxrom.learning, not {features!r:.60}."
+        )
+    is_number = isinstance(ridge, numbers.Real) and not isinstance(ridge, bool)
+    if ridge is not None and not (is_number and 0 <= ridge < np.inf):
+        raise ValueError(f"ridge must be 0 or a positive number such as 1e-4, not {ridge!r}.")

@@ -1,0 +1,117 @@
+"""`select`: the cheapest features and form that do about as well as any on held-out runs."""
+
+from collections.abc import Sequence
+from typing import TypeAlias
+
+import numpy as np
+
+from jaxrom.learning.data import EncodedRuns
+from jaxrom.learning.feature_map import count_columns, count_operations
+from jaxrom.learning.features import AbstractFeature, Constant, Cubic, Linear, Quadratic, Tanh
+from jaxrom.learning.fit import equations_of, fit
+from jaxrom.learning.model import Form, LearnedModel
+from jaxrom.learning.parameters import count_monomials
+
+Features: TypeAlias = Sequence[AbstractFeature]
+
+# A dearer model must cut the error to this part of the best so far.
+_GAIN = 0.9
+# A map takes one step only, and is no differential equation. So it must cut the error to this part
+# of the rate's, and is not tried if that is already below the second number.
+_GAIN_OF_A_MAP, _GOOD_RATE = 0.5, 2e-4
+# An error this small is that of the spline and the scheme, which more features would only mimic.
+_EXACT = 1e-5
+# The time of a fit grows with the cube of its unknowns. This many take a few seconds.
+_MOST_COLUMNS = 2200
+_EQUATIONS_PER_UNKNOWN = 2
+# Products of the leading modes alone: half of them, within these limits.
+_FEWEST_LEADING, _MOST_LEADING = 4, 20
+_HIGHEST_CUBIC_RANK = 8
+
+
+def select(
+    data: EncodedRuns,
+    candidates: Sequence[Features] | None = None,
+    *,
+    form: Form | None = None,
+    ridge: float | None = None,
+    tol: float = 0.0,
+    seed: int = 0,
+) -> LearnedModel:
+    """`fit` each of the candidates in turn, and keep the best. It warns of nothing.
+
+    Args:
+        data: The runs.
+        candidates: Sets of features, the cheapest first. By default `candidate_features(data)`.
+        tol: The search ends at the first model whose error is below this.
+    """
+    candidates = candidate_features(data) if candidates is None else candidates
+    enough = max(tol, _EXACT, data.projection_error / _GAIN)
+
+    def best_of(form: Form) -> LearnedModel:
+        best = None
+        # Samples are of the Galerkin model, and held-out runs may show the data alone to be better.
+        sources = (True, False) if form == "rate" and data.samples and data.folds else (True,)
+        for features in candidates:
+            for source in sources:
+                rom = fit(data, features, form=form, ridge=ridge, use_samples=source, seed=seed)
+                if best is None or _error(rom) < _GAIN * _error(best) or _error(rom) <= tol:
+                    best = rom
+                if _error(best) <= enough:
+                    return best
+        assert best is not None
+        return best
+
+    if form is not None:
+        return best_of(form)
+    rate = best_of("rate")
+    if not data.is_even or _error(rate) <= max(tol, _GOOD_RATE):
+        return rate
+    if _error(rate) <= data.projection_error / _GAIN_OF_A_MAP and tol < data.projection_error:
+        return rate
+    mapped = best_of("map")
+    is_better = _error(mapped) < _GAIN_OF_A_MAP * _error(rate) or _error(mapped) <= tol
+    return mapped if is_better else rate
+
+
+def candidate_features(data: EncodedRuns) -> list[Features]:
+    """The sets of features that `learn` tries, from the cheapest rate to the dearest."""
+    rank, count = data.rank, data.parameters.count
+    highest = _highest_degree(data)
+    first = min(highest, 1)
+
+    def with_affine(degree: int, *others: AbstractFeature) -> Features:
+        return Constant(parameter_degree=degree), Linear(parameter_degree=degree), *others
+
+    # Parameters that only set the start are best left out, which degree 0 does.
+    pairs = sorted({(0, 0), (first, 0), (highest, 0), (highest, first), (highest, highest)})
+    found = [with_affine(degree) for degree in range(highest + 1)]
+    found += [with_affine(own, Quadratic(parameter_degree=other)) for own, other in pairs]
+    if (leading := min(rank // 2, _MOST_LEADING)) >= _FEWEST_LEADING:
+        found += [with_affine(degree, Quadratic(leading)) for degree in sorted({0, highest})]
+    for degree in range(first + 1):
+        if rank <= _HIGHEST_CUBIC_RANK:
+            products = Quadratic(parameter_degree=degree), Cubic(parameter_degree=degree)
+            found.append(with_affine(highest, *products))
+        found.append(with_affine(highest, Tanh(parameter_degree=degree)))
+    most = _MOST_COLUMNS
+    if not data.folds:  # Nothing would then show that a model only repeats its runs.
+        most = min(most, len(equations_of(data, "rate").rates) // _EQUATIONS_PER_UNKNOWN)
+    affordable = [
+        x
+        for x in found
+        if count_columns(x, rank, count) <= most or x is found[0] or x is found[first]
+    ]
+    return sorted(affordable, key=lambda x: count_operations(x, rank))
+
+
+def _highest_degree(data: EncodedRuns) -> int:
+    """2, if the parameters take enough values to fix such a polynomial."""
+    if (count := data.parameters.count) == 0:
+        return 0
+    seen = (data.samples or data.rates).parameters
+    return 2 if len(np.unique(seen, axis=0)) >= count_monomials(count, 2) else 1
+
+
+def _error(rom: LearnedModel) -> float:
+    return float(rom.sample.error)

@@ -1,0 +1,133 @@
+"""Runs in a basis's real coordinates, cut where they jump, and the equations that they give."""
+
+import itertools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Float, Inexact, Int, PyTree
+from scipy.interpolate import BSpline, make_interp_spline
+
+from jaxrom.basis import Basis
+from jaxrom.core.products import inner
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import subtract
+from jaxrom.runtime.compile import tuned_jit
+
+_SPLINE_DEGREE = 5
+# An interval is a jump if the state moves this many times as fast, and as far, as in both its
+# neighbours. It is a gap in the record if it is this many times as long as they are.
+_JUMP, _GAP = 30.0, 8.0
+
+
+class RateSamples(NamedTuple):
+    """Equations for the regression: states, their parameters and rates, and the run of each."""
+
+    states: Float[np.ndarray, "m k"]
+    parameters: Float[np.ndarray, "m d"]
+    rates: Float[np.ndarray, "m k"]
+    runs: Int[np.ndarray, " m"]
+
+
+def joined(samples: list[RateSamples]) -> RateSamples:
+    return RateSamples(*map(np.concatenate, zip(*samples, strict=True)))
+
+
+class Trajectory(NamedTuple):
+    """A stretch of one run with no jump in it.
+
+    Attributes:
+        lost: For each state, the squared norm of what the basis cannot hold.
+        fluctuation: For each state, its squared distance from the run's mean.
+    """
+
+    run: int
+    parameters: Float[np.ndarray, " d"]
+    ts: Float[np.ndarray, " times"]
+    states: Float[np.ndarray, "times k"]
+    lost: Float[np.ndarray, " times"]
+    fluctuation: Float[np.ndarray, " times"]
+
+    def rates(self) -> RateSamples:
+        """ȧ at each state, from a spline. None crosses a gap, where it would swing."""
+        intervals = np.diff(self.ts)
+        pieces = _cut(self, intervals > _GAP * _neighbours(intervals, intervals.min()))
+        return joined([x._samples(x.states, x.spline()(x.ts, 1)) for x in pieces])
+
+    def increments(self) -> RateSamples:
+        """(a⁺ − a)/Δt at each state but the last."""
+        rates = np.diff(self.states, axis=0) / np.diff(self.ts).mean()
+        return self._samples(self.states[:-1], rates)
+
+    def spline(self) -> BSpline:
+        return make_interp_spline(self.ts, self.states, k=min(_SPLINE_DEGREE, len(self.ts) - 1))
+
+    def _samples(self, states: np.ndarray, rates: np.ndarray) -> RateSamples:
+        parameters = np.tile(self.parameters, (len(states), 1))
+        return RateSamples(states, parameters, rates, np.full(len(states), self.run))
+
+
+def trajectories_of(
+    run: Solution, number: int, parameters: Float[np.ndarray, " d"], basis: Basis
+) -> list[Trajectory]:
+    """The run's smooth stretches of two states or more. A time that repeats ends one."""
+    states, lost, fluctuation = jax.device_get(_encode(basis, run.ys))
+    ts, states = np.asarray(run.ts, float), as_real(states)
+    whole = Trajectory(
+        number, parameters, ts, states, lost.astype(float), fluctuation.astype(float)
+    )
+    return [piece for x in _cut(whole, np.diff(ts) == 0) for piece in _cut(x, _jumps(x))]
+
+
+def as_real(a: Inexact[np.ndarray, "*batch k"]) -> Float[np.ndarray, "*batch real"]:
+    """Complex coordinates become pairs, as in `to_real`."""
+    return np.ascontiguousarray(a, np.result_type(a, float)).view(float)
+
+
+def metric_of(basis: Basis, is_complex: bool) -> Float[np.ndarray, "real real"]:
+    """The basis's inner product, on real coordinates. Given modes need not be orthonormal."""
+    gram = np.eye(basis.rank)
+    if any(block.duals is not None for block in basis.blocks):
+        modes, flatten = basis.modes, basis.layout.flatten
+        gram = np.asarray(inner(flatten(modes).conj(), flatten(basis.weigh(modes))))
+    if not is_complex:
+        return gram.real
+    return np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
+
+
+@tuned_jit
+def _encode(basis: Basis, ys: PyTree) -> tuple[Array, Array, Array]:
+    def squares(states: PyTree) -> Array:
+        flatten = basis.layout.flatten
+        return jnp.sum(flatten(states).conj() * flatten(basis.weigh(states)), axis=-1).real
+
+    a = basis.encode(ys)
+    changes = jax.tree.map(lambda y: (y - y[0]) - (y - y[0]).mean(axis=0), ys)
+    return a, squares(subtract(ys, basis.decode(a))), squares(changes)
+
+
+def _jumps(trajectory: Trajectory) -> np.ndarray:
+    distances = np.linalg.norm(np.diff(trajectory.states, axis=0), axis=1)
+    # Round-off in a state at rest stands out too.
+    is_large = distances > 0.01 * np.linalg.norm(trajectory.states.std(axis=0))
+    speeds = distances / np.diff(trajectory.ts)
+    # A run may well start with a transient that is over within one interval.
+    far, fast = (x > _JUMP * _neighbours(x, np.inf) for x in (distances, speeds))
+    return is_large & far & fast
+
+
+def _neighbours(values: Float[np.ndarray, " n"], beyond: float) -> Float[np.ndarray, " n"]:
+    """The larger of each entry's neighbours, with `beyond` past the ends."""
+    padded = np.pad(values, 1, constant_values=beyond)
+    return np.maximum(padded[:-2], padded[2:])
+
+
+def _cut(trajectory: Trajectory, intervals: np.ndarray) -> list[Trajectory]:
+    ends = [0, *(np.flatnonzero(intervals) + 1), len(trajectory.ts)]
+    run, parameters, *series = trajectory
+    return [
+        Trajectory(run, parameters, *(x[start:end] for x in series))  # type: ignore[index]
+        for start, end in itertools.pairwise(ends)
+        if end - start > 1
+    ]
