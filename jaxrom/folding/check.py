@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from typing import Any
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 
@@ -15,6 +14,7 @@ from jaxrom.folding.operations import ITERATIVE
 from jaxrom.folding.program import FoldProgram
 from jaxrom.folding.subgraph import is_inexact
 from jaxrom.folding.traversal import ancestors
+from jaxrom.runtime.offline import offline_jit
 
 # An iterative solve is linear only to its tolerance, which the trace does not show.
 _ITERATIVE_ERROR = 1e-3
@@ -39,7 +39,8 @@ def check(fold: Fold, frame: Frame, points: Sequence[Point], terms: dict[Source,
             sources[source] = whole[source].at[places].set(entries)
         return bound.rate(scalars, sources), bound.rate.magnitude(scalars, sources)
 
-    compiled, states = jax.jit(evaluate), frame.states([point.z for point in points])
+    compiled = offline_jit(evaluate, rarely_run=True)
+    states = frame.states([point.z for point in points])
     expected = [
         frame.tests @ traced.rate(x.t, y, x.parameters) for x, y in zip(points, states, strict=True)
     ]

@@ -4,10 +4,10 @@ import dataclasses
 
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.types import Args, RightHandSide, State
-from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.extremes import is_extreme
 from jaxrom.folding.operations import is_nonlocal
 from jaxrom.folding.parts import Dependence
+from jaxrom.folding.program import FoldSettings, split
 from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.traced import trace_rhs
 from jaxrom.folding.traversal import ancestors, label
@@ -79,4 +79,4 @@ def structure(rhs: RightHandSide, y: State, args: Args = None, *others: Args) ->
     A field in `args` counts as a constant, unless it differs in the `args` of `others` runs.
     """
     traced = trace_rhs(rhs, as_state(y, "y"), list(map(as_args, (args, *others))))
-    return Structure.of(Splitting(Expansion(traced)))
+    return Structure.of(split(traced, FoldSettings()))

@@ -48,7 +48,8 @@ def attained(
             found.append((top - lines <= tol * abs(top), lines == top))
         return found
 
-    find = compile_graph(traced.inputs, [op.inputs[0] for op in extremes], shortfalls)
+    operands = [op.inputs[0] for op in extremes]
+    find = compile_graph(traced.inputs, operands, shortfalls, settings=(tol, *extremes))
     every = [*checks, *points]
     states = frame.states([point.z for point in every])
     found = [find(point.t, y, point.parameters) for point, y in zip(every, states, strict=True)]

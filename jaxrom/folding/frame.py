@@ -8,7 +8,8 @@ import numpy as np
 from jaxtyping import Array, Float
 
 Rows = Float[np.ndarray, "rows n"]
-_STATES_AT_ONCE = 32
+# Enough for a matrix product to run at full speed, and few enough to need little memory.
+STATES_AT_ONCE = 32
 
 
 @dataclasses.dataclass(frozen=True)
@@ -23,8 +24,8 @@ class Frame:
         return (self.origin + change for change in self.changes(coordinates))
 
     def changes(self, coordinates: Sequence[np.ndarray]) -> Iterator[Float[np.ndarray, " n"]]:
-        for start in range(0, len(coordinates), _STATES_AT_ONCE):
-            yield from np.array(coordinates[start : start + _STATES_AT_ONCE]) @ self.directions
+        for start in range(0, len(coordinates), STATES_AT_ONCE):
+            yield from np.array(coordinates[start : start + STATES_AT_ONCE]) @ self.directions
 
 
 class Point(NamedTuple):

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import equinox as eqx
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Shaped
@@ -38,7 +39,8 @@ class SeparableMap(eqx.Module):
     def of(cls, matrices: Mapping[MatrixKey, np.ndarray], size: int, dtype: Any) -> "SeparableMap":
         kept = {MatrixKey((), ONE): np.zeros((size, 1))}
         kept |= {block: matrix for block, matrix in matrices.items() if matrix.any()}
-        return cls(tuple(jnp.asarray(np.asarray(x, dtype)) for x in kept.values()), tuple(kept))
+        arrays = tuple(np.asarray(matrix, dtype) for matrix in kept.values())
+        return cls(jax.device_put(arrays), tuple(kept))
 
     def bind(self, scalars: Scalars, sources: Sources) -> "BoundMap":
         """Take in the scalars and sources that are known before the time loop."""

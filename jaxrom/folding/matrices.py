@@ -11,7 +11,7 @@ import scipy.sparse
 
 from jaxrom.basis.layout import cut
 from jaxrom.folding.expansion import Expansion
-from jaxrom.folding.frame import Frame, Rows
+from jaxrom.folding.frame import STATES_AT_ONCE, Frame, Rows
 from jaxrom.folding.maps import COORDINATES, ONE, MatrixKey
 from jaxrom.folding.parts import Dependence, Factor, Sum
 from jaxrom.folding.splitting import Splitting
@@ -71,13 +71,16 @@ def push_forward(state: list[Node], frame: Frame, outputs: Sequence[Functionals]
         return jax.jvp(values, (y,), (direction,))
 
     push = compile_graph(state, [node for _, _, node, _ in parts], with_tangents)
-    columns = []
-    for direction in frame.directions:
-        values, tangents = jax.device_get(push(frame.origin, direction))
-        columns.append([tests @ x for (*_, tests), x in zip(parts, tangents, strict=True)])
+    origin, columns = jax.device_put(frame.origin), []
+    for start in range(0, len(frame.directions), STATES_AT_ONCE):
+        directions = frame.directions[start : start + STATES_AT_ONCE]
+        pushed = jax.device_get([push(origin, direction) for direction in directions])
+        values, tangents = pushed[0][0], zip(*(own for _, own in pushed), strict=True)
+        pairs = zip(parts, tangents, strict=True)
+        columns.append([tests @ np.array(vectors).T for (*_, tests), vectors in pairs])
     for number, (matrices, factor, _, tests) in enumerate(parts):
         accumulate(matrices, MatrixKey(factor, ONE), (tests @ values[number])[:, None])
-        linear = np.stack([column[number] for column in columns], axis=1)
+        linear = np.hstack([column[number] for column in columns])
         accumulate(matrices, MatrixKey(factor, COORDINATES), linear)
     return found
 

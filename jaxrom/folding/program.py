@@ -18,6 +18,7 @@ from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, 
 from jaxrom.folding.traced import TracedRhs
 from jaxrom.restriction.entries import Ids, everything, layout
 from jaxrom.restriction.program import Slots
+from jaxrom.runtime.stale import cached
 from jaxrom.tracing.graph import Level, Node
 
 # For each term, its sampled entries, or None if it has no kernel.
@@ -39,6 +40,17 @@ class FoldSettings:
     between_terms: bool = True
 
 
+def split(traced: TracedRhs, settings: FoldSettings) -> Splitting:
+    """The terms depend on no basis, so all the folds of a function share them."""
+
+    def make() -> Splitting:
+        expansion = Expansion(narrow(traced, settings.attained), settings.fold_iterations)
+        return Splitting(expansion, settings.between_terms)
+
+    attained = tuple(tuple(entries.tolist()) for entries in settings.attained)
+    return cached((traced, attained, settings.fold_iterations, settings.between_terms), make)
+
+
 class FoldProgram:
     """The terms of a function, and the code for its scalars, its fields and its sampled terms.
 
@@ -52,8 +64,8 @@ class FoldProgram:
         self, traced: TracedRhs, settings: FoldSettings, entries: Entries | None = None
     ) -> None:
         self.traced, self.settings = traced, settings
-        self.expansion = Expansion(narrow(traced, settings.attained), settings.fold_iterations)
-        self.splitting = Splitting(self.expansion, settings.between_terms)
+        self.splitting = split(traced, settings)
+        self.expansion = self.splitting.expansion
         self.fields = [term for term in self.splitting.terms if term.level == Level.PARAMETER]
         self.kernels: dict[Node, Kernel] = {}
 
@@ -147,5 +159,6 @@ class FoldProgram:
             ]
             return jnp.nanargmax(jnp.concatenate(leaves))
 
-        find = compile_graph(terms, [node for nodes in parts for node in nodes], most_moved)
+        moved = [node for nodes in parts for node in nodes]
+        find = compile_graph(terms, moved, most_moved, settings=self.expansion)
         return np.unique(np.array([find(place) for own in places for place in own], np.int64))

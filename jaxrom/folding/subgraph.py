@@ -6,7 +6,7 @@ only.
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import jax
@@ -17,6 +17,8 @@ from jaxtyping import Array, Float
 from jaxrom.basis.layout import cut
 from jaxrom.folding.traversal import ancestors
 from jaxrom.restriction.entries import Ids
+from jaxrom.runtime.offline import offline_jit
+from jaxrom.runtime.stale import cached
 from jaxrom.tracing.graph import Node, Operation
 
 Vector = Float[Array, " _"]
@@ -65,11 +67,20 @@ def compile_graph(
     outputs: Sequence[Node],
     use: Callable[..., Any],
     apply: Apply = _as_traced,
+    settings: Hashable = None,
 ) -> Callable[..., Any]:
     """`use(run, *arguments)` compiled, where `run(*inputs)` gives the outputs.
 
-    The graph's constants are passed as arguments: XLA is slow to compile large ones in.
+    Folds of one function share the program, so `use` may depend only on the nodes and `settings`.
     """
+    key = use.__code__, tuple(inputs), tuple(outputs), apply, settings
+    return cached(key, lambda: _compile(inputs, outputs, use, apply))
+
+
+def _compile(
+    inputs: Sequence[Node], outputs: Sequence[Node], use: Callable[..., Any], apply: Apply
+) -> Callable[..., Any]:
+    """The graph's constants are passed as arguments: XLA is slow to compile large ones in."""
     operations = ancestors(outputs, set(inputs))
     constants = [node for node in _read_by(operations, outputs) if node.is_constant]
     _work_out(constants)
@@ -82,7 +93,8 @@ def compile_graph(
         with jax.default_matmul_precision("highest"):
             return use(run, *arguments)
 
-    return functools.partial(jax.jit(call), jax.device_put([node.known for node in constants]))
+    compiled = offline_jit(call, max((node.size for node in inputs), default=0))
+    return functools.partial(compiled, jax.device_put([node.known for node in constants]))
 
 
 def _work_out(constants: list[Node]) -> None:
@@ -96,7 +108,8 @@ def _work_out(constants: list[Node]) -> None:
     def run(values: list[Any]) -> list[Any]:
         return _interpret(operations, dict(zip(sources, values, strict=True)), missing, _as_traced)
 
-    for node, value in zip(missing, jax.jit(run)([x.known for x in sources]), strict=True):
+    values = offline_jit(run, rarely_run=True)([node.known for node in sources])
+    for node, value in zip(missing, values, strict=True):
         node.known = value
 
 

@@ -45,15 +45,12 @@ class Tensors:
     """The exact folds of a polynomial, between the origin and the directions of one frame."""
 
     def __init__(self, traced: TracedRhs, frame: Frame, points: list[Point]) -> None:
-        self._skeleton, self._frame, self._points = (
-            FoldProgram(traced, FoldSettings()),
-            frame,
-            points,
-        )
+        self._program = FoldProgram(traced, FoldSettings())
+        self._frame, self._points = frame, points
         self._state, self._size = traced.state, len(frame.directions)
         # Round-off is least if the lattice is about as large as the states that the model meets.
         self._step = float(np.abs([point.z for point in points]).max()) or 1.0
-        found = Structure.of(self._skeleton.splitting)
+        found = Structure.of(self._program.splitting)
         if found.degree is None:
             raise ValueError(
                 "A tensor needs a polynomial whose coefficients are constants times scalars, but "
@@ -63,7 +60,7 @@ class Tensors:
 
     def fold(self, tests: Rows, with_memory: bool = False) -> Fold:
         """The fold onto these tests, and if asked APG's memory term on them."""
-        program, frame = self._skeleton, Frame(self._frame.origin, self._frame.directions, tests)
+        program, frame = self._program, Frame(self._frame.origin, self._frame.directions, tests)
         self._require_room(2 * self._degree - 1 if with_memory else self._degree, len(tests))
         functionals = Functionals.of_rate(program.expansion, frame)
         (matrices,) = push_forward(self._state, frame, [functionals])
@@ -96,7 +93,7 @@ class Tensors:
     def _nonlinear(self, effects: dict[tuple[Factor, Node], Rows]) -> Iterator[tuple[Factor, Rows]]:
         """The terms are evaluated on the lattice, and pass through the last stretch as matrices."""
         degrees: dict[Factor, int] = {}
-        for total in self._skeleton.expansion.outputs:
+        for total in self._program.expansion.outputs:
             for (factor, dependence), part in total.items():
                 if dependence == Dependence.NONLINEAR:
                     degrees[factor] = max(degrees.get(factor, 0), part.degree)
@@ -121,7 +118,7 @@ class Tensors:
 
     def _by_factor(self) -> dict[Factor, _Polynomial]:
         """R = Σ θᵢ Rᵢ."""
-        program = self._skeleton
+        program = self._program
         if program.fields:
             raise ValueError(
                 "The right-hand side has a field that depends on args, such as exp(μx), whose fine "

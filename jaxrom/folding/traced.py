@@ -18,8 +18,9 @@ from jaxrom.core.types import Args, RightHandSide, State
 from jaxrom.folding.operations import MOST_SCALARS
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
+from jaxrom.runtime.offline import offline_jit
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import recording_calls
+from jaxrom.runtime.stale import cached, recording_calls
 from jaxrom.tracing.graph import Level, Node
 from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.trace import trace
@@ -126,7 +127,8 @@ def trace_rhs(
             if value.size > MOST_SCALARS and place not in free
             if all(np.array_equal(value, other[place]) for other in others)
         }
-        return _trace(signature, like, frozen)
+        key = TracedRhs, signature.key(like, *frozen.values()), *frozen
+        return cached(key, lambda: _trace(signature, like, frozen))
 
     if any(map(is_narrow, jax.tree.leaves(every_args[0]))):
         # If an integer is a size or an index, this fails, and all of them are fixed.
@@ -153,14 +155,14 @@ def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> 
         y = jax.tree.unflatten(structure, values[: len(leaves)])
         return jax.tree.leaves(evaluate(rhs, t, y, args))
 
-    @jax.jit
     def on_real_vectors(t: Array, y: Vector, parameters: list[Array]) -> Vector:
         with recording_calls({}), jax.default_matmul_precision("highest"):
             return to_real(function(t, *from_real(y, state), *parameters))
 
     outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
     origin = signature, like, frozen, signature.digest(like)
-    return TracedRhs(time, state, parameters, outputs, on_real_vectors, *origin)
+    compiled = offline_jit(on_real_vectors, sum(node.size for node in state))
+    return TracedRhs(time, state, parameters, outputs, compiled, *origin)
 
 
 def _trace_again(signature: Signature, like: State, frozen: Any, digest: bytes | None) -> TracedRhs:

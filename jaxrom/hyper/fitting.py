@@ -20,10 +20,11 @@ Select = Callable[[Columns], Rows]
 
 
 class GappyFit(NamedTuple):
-    """f ≈ U (PᵀU)⁺ Pᵀf."""
+    """f ≈ U (PᵀU)⁺ Pᵀf. `training` holds the vectors of which U is the POD, unless it was given."""
 
     modes: Columns
     rows: Rows
+    training: TrainingVectors | None = None
 
     @property
     def coefficients(self) -> Inexact[np.ndarray, "r rows"]:

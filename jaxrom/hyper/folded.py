@@ -13,6 +13,7 @@ from jaxrom.folding.sampled import SampleSize, fold_by_sampling
 from jaxrom.folding.subgraph import Vector
 from jaxrom.hyper.folding_data import FoldingData
 from jaxrom.hyper.folds import AbstractProjectingFold, AbstractResidualFold
+from jaxrom.hyper.host_basis import HostBasis
 from jaxrom.hyper.request import Request
 from jaxrom.projection import Service
 
@@ -99,7 +100,7 @@ def _fine_scales(
 ) -> tuple[Rows, float, int | None]:
     """Vectors that span the rates, the share of them that may be left out, and the most modes."""
     if (given := request.rate_basis) is not None:
-        modes = np.asarray(given.layout.flatten(given.modes))[: request.rank]
+        modes = HostBasis(given).modes[: request.rank]
         return data.spanning(modes), 0.0, None
     if size.every:
         return np.eye(len(data.galerkin.origin)), 0.0, None

@@ -38,18 +38,14 @@ class FoldingData:
         self.traced = trace_rhs(request.rom.rhs, like, every_args)
         self._dtype = np.result_type(jax.tree.leaves(like)[0].dtype, float)
 
-        origin = np.zeros(basis.layout.size) if basis.center is None else self._flat(basis.center)
-        tests = self.spanning(request.duals.conj())
-        self.galerkin = Frame(self._real(origin), self.spanning(request.modes), tests)
+        origin, tests = self._real(request.basis.center), self.spanning(request.duals.conj())
+        self.galerkin = Frame(origin, self.spanning(request.modes), tests)
         self.points = []
         for run, args in zip(request.runs, every_args, strict=True):
             parameters, _ = self.traced.read(request.rom.rhs, args)
-            path = (self._real(self._flat(run.ys)) - self.galerkin.origin) @ tests.T
+            path = self._real(request.basis.encode(run.ys))
             times = np.asarray(run.ts).tolist()
             self.points += [Point(t, z, parameters) for t, z in zip(times, path, strict=True)]
-
-    def _flat(self, states: State) -> Inexact[np.ndarray, "*batch n"]:
-        return np.asarray(self._request.rom.basis.layout.flatten(jax.device_get(states)))
 
     def _real(self, flat: Inexact[np.ndarray, "*batch n"]) -> Float[np.ndarray, "*batch _"]:
         return np.ascontiguousarray(flat, self._dtype).view(float)
@@ -109,4 +105,4 @@ class FoldingData:
     def _weigh(self, metric: Metric, vectors: Rows) -> Rows:
         flat: Any = np.ascontiguousarray(vectors).view(self._dtype)
         states = self._request.rom.basis.layout.unflatten(flat.astype(self.traced.state[0].dtype))
-        return self._real(self._flat(metric(states)))
+        return self._real(self._request.basis.flatten(metric(states)))

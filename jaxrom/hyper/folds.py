@@ -166,7 +166,7 @@ class AbstractResidualFold(AbstractFold):
     @classmethod
     def in_frame(cls, request: Request, fold: Fold, data: FoldingData, frame: Frame) -> Self:
         lift = np.asarray(frame.tests @ frame.directions.T, data.traced.precision)
-        return cls.of(request, fold, data.points, lift=jnp.asarray(lift))
+        return cls.of(request, fold, data.points, lift=jax.device_put(lift))
 
     def on_rows(self, state: Vector) -> Vector:
         return matmul(self.lift, state)

@@ -11,6 +11,7 @@ from jaxrom.folding import Structure
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import AbstractProjectingSample, OnRows, OnStencil, cost_of_rows
 from jaxrom.hyper.selection import Columns, Rows
+from jaxrom.hyper.training import TrainingVectors
 from jaxrom.projection import Service
 from jaxrom.restriction import Restriction
 
@@ -27,7 +28,10 @@ class Gappy(AbstractProjectingSample):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        rates = _fit_rates(request)
+        return cls.of_rates(request, fit_rates(request))
+
+    @classmethod
+    def of_rates(cls, request: Request, rates: "FittedRates") -> Self:
         projector = request.duals @ rates.modes @ rates.coefficients
         return cls.on(request.rom.basis, rates.part, rates.condition, projector=projector)
 
@@ -48,7 +52,10 @@ class GappyWithFineScales(AbstractProjectingSample):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        rates = _fit_rates(request)
+        return cls.of_rates(request, fit_rates(request))
+
+    @classmethod
+    def of_rates(cls, request: Request, rates: "FittedRates") -> Self:
         projected, stencil = request.duals @ rates.modes, rates.part.stencil
         return cls.on(
             request.rom.basis,
@@ -77,15 +84,16 @@ def on_new_stencil(modes: Any, old: Rows, new: Rows) -> Any:
     return moved
 
 
-class _Rates(NamedTuple):
+class FittedRates(NamedTuple):
     part: Restriction
     condition: float
     modes: Columns  # U.
     coefficients: Inexact[np.ndarray, "r rows"]  # (PᵀU)⁺.
+    training: TrainingVectors | None  # The rates behind U, times `Request.root_weights`.
 
 
-def _fit_rates(request: Request) -> _Rates:
+def fit_rates(request: Request) -> FittedRates:
     scale = request.root_weights
     fit = request.fit(request.rates, scale, request.duals / scale)
     modes, coefficients = fit.modes / scale[:, None], fit.coefficients * scale[fit.rows]
-    return _Rates(request.restrict(fit.rows), fit.condition, modes, coefficients)
+    return FittedRates(request.restrict(fit.rows), fit.condition, modes, coefficients, fit.training)

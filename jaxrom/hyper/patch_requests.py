@@ -31,7 +31,8 @@ class _PatchData:
 
     def __init__(self, request: Request) -> None:
         self.request, self.space = request, request.rom.space
-        self.origins, self.data = map(np.asarray, origins_and_frames(self.space))
+        self.origins, self.frames = map(np.asarray, origins_and_frames(self.space))
+        self._buffer, self._buffer_patch = np.empty(0), -1
 
     @functools.cached_property
     def points(self) -> list[list[ProjectedSnapshot]]:
@@ -43,7 +44,16 @@ class _PatchData:
         return self._shared_out(parent_steps, "step of the model on the data's runs")
 
     def located(self, z: Any, patch: int) -> np.ndarray:
-        return self.data[patch].conj() @ (z - self.origins[patch])
+        return self.frames[patch].conj() @ (z - self.origins[patch])
+
+    def allocate(self, shape: tuple[int, ...], dtype: np.dtype, patch: int) -> np.ndarray:
+        """A patch's first vectors overwrite the last patch's, since fresh memory is slow to map."""
+        if patch == self._buffer_patch:
+            return np.empty(shape, dtype)
+        if self._buffer.size < math.prod(shape) or self._buffer.dtype != dtype:
+            self._buffer = np.empty(math.prod(shape), dtype)
+        self._buffer_patch = patch
+        return self._buffer[: math.prod(shape)].reshape(shape)
 
     def _shared_out(self, items: list[Any], noun: str) -> list[list[Any]]:
         groups = self.space.neighbourhoods(np.array([item.a for item in items]))
@@ -83,7 +93,7 @@ class PatchRequest(Request):
         if self.rows is not None or len(modes) <= 2 * count:
             return super().select(modes)
         draws = np.random.default_rng(0).exponential(size=len(modes))
-        drawn = np.argsort(-(np.linalg.norm(modes, axis=1) ** 2) / draws)[:count]
+        drawn = np.argsort(-np.einsum("ij,ij->i", modes, modes.conj()).real / draws)[:count]
         candidates = grow(drawn, self.cells)
         cells = np.unique(self.cells[candidates], return_inverse=True)[1]
         return candidates[Request.select(dataclasses.replace(self, cells=cells), modes[candidates])]
@@ -101,6 +111,9 @@ class PatchRequest(Request):
 
     def _located(self, z: Any) -> np.ndarray:
         return self.data.located(z, self.patch)
+
+    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        return self.data.allocate(shape, dtype, self.patch)
 
     def _most(self, size: int) -> int:
         """A patch's few modes need few training vectors, and there are many patches to fit."""

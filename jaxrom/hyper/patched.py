@@ -5,7 +5,6 @@ from typing import Any, NoReturn, Self
 
 import equinox as eqx
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Inexact
 
@@ -233,11 +232,11 @@ def _padded(arrays: list[Any]) -> Array:
     stacked = np.zeros((len(arrays), *shape), arrays[0].dtype)
     for place, array in zip(stacked, arrays, strict=True):
         place[tuple(map(slice, array.shape))] = array
-    return jnp.asarray(stacked)
+    return jax.device_put(stacked)
 
 
 def _cut(bases: PatchBases, stencils: Table) -> tuple[Array, Array]:
     """Each patch's modes and centre on its stencil."""
     modes = np.take_along_axis(np.asarray(bases.modes), stencils[:, None], axis=-1)
     centers = np.take_along_axis(np.asarray(bases.centers), stencils, axis=-1)
-    return jnp.asarray(modes), jnp.asarray(centers)
+    return jax.device_put((modes, centers))

@@ -2,19 +2,20 @@
 
 from typing import ClassVar, Self
 
-import jax.numpy as jnp
+import jax
 import numpy as np
 from jaxtyping import Array, Inexact
 
 from jaxrom.core.solution import spread
-from jaxrom.core.trees import index_leaves, with_fields
+from jaxrom.core.trees import with_fields
 from jaxrom.core.types import State
 from jaxrom.folding import Structure
-from jaxrom.hyper.gappy import Gappy, GappyWithFineScales
+from jaxrom.hyper.gappy import FittedRates, Gappy, GappyWithFineScales, fit_rates
+from jaxrom.hyper.host_basis import in_batches
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.ridge import ridge
 from jaxrom.hyper.sample import AbstractProjectingSample
-from jaxrom.hyper.training import TANGENT, VALUE, ProjectedSnapshot
+from jaxrom.hyper.training import TANGENT, VALUE, ProjectedSnapshot, TrainingVectors
 from jaxrom.runtime.rhs import flat_rate
 
 # Fitted on the snapshots alone, the model is unstable. So it must also match the tangents, over a
@@ -33,8 +34,9 @@ class Regression(Gappy):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        gappy = super().build(request)
-        return with_fields(gappy, projector=_regress(request, gappy, closing=True))
+        rates = fit_rates(request)
+        gappy = cls.of_rates(request, rates)
+        return with_fields(gappy, projector=_regress(request, rates, gappy, closing=True))
 
 
 class RegressionWithFineScales(GappyWithFineScales):
@@ -48,20 +50,22 @@ class RegressionWithFineScales(GappyWithFineScales):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        gappy = super().build(request)
-        return with_fields(gappy, projector=_regress(request, gappy, closing=False))
+        rates = fit_rates(request)
+        gappy = cls.of_rates(request, rates)
+        return with_fields(gappy, projector=_regress(request, rates, gappy, closing=False))
 
 
 def _regress(
-    request: Request, gappy: AbstractProjectingSample, closing: bool
+    request: Request, rates: FittedRates, gappy: AbstractProjectingSample, closing: bool
 ) -> Inexact[Array, "k rows"]:
     rows, duals = gappy.rows, request.duals
     size = 3 * (len(rows) + len(duals))
-    vectors, sources = request.rates(size, lambda x: np.hstack([x[:, rows], x @ duals.T]))
     points = request.rate_points(size)
+    vectors, sources = _training_vectors(request, rates, size, len(points))
     inputs, targets = vectors[..., : len(rows)], vectors[..., len(rows) :]
     if closing:
-        targets[VALUE] = np.array([duals @ _true_rate(request, x) for x in points])[sources]
+        true = ([_true_rate(request, point) for point in batch] for batch in in_batches(points))
+        targets[VALUE] = np.vstack([np.array(batch) @ duals.T for batch in true])[sources]
     vectors[TANGENT] *= _reach(request, points) / np.sqrt(len(duals))
 
     start = np.asarray(gappy.projector)
@@ -69,12 +73,24 @@ def _regress(
     # The rows of a cell are nearly alike. An undamped fit weighs their differences so heavily that
     # the model is stiff or unstable, so it is pulled towards the gappy matrix.
     change = ridge(inputs, targets - inputs @ start.T)
-    return jnp.asarray(start + change.T, start.dtype)
+    return jax.device_put((start + change.T).astype(start.dtype))
+
+
+def _training_vectors(
+    request: Request, rates: FittedRates, size: int, points: int
+) -> TrainingVectors:
+    """PᵀR beside V⁺R. Gappy POD's vectors serve again, unless fewer of those fit in memory."""
+    rows, duals, scale = rates.part.rows, request.duals, request.root_weights
+    if rates.training is None or len(rates.training.sources) != request.vector_count(points, size):
+        return request.rates(size, lambda x: np.hstack([x[:, rows], x @ duals.T]))
+    vectors, sources = rates.training
+    joined = np.dstack([vectors[..., rows] / scale[rows], vectors @ (duals / scale).T])
+    return TrainingVectors(joined, sources)
 
 
 def _snapshot(request: Request, point: ProjectedSnapshot) -> State:
     run, index = point.source.tolist()
-    return index_leaves(request.runs[run].ys, index)
+    return jax.tree.map(lambda leaf: np.asarray(leaf)[index], request.runs[run].ys)
 
 
 def _true_rate(request: Request, point: ProjectedSnapshot) -> Inexact[np.ndarray, " n"]:
@@ -89,13 +105,9 @@ def _true_rate(request: Request, point: ProjectedSnapshot) -> Inexact[np.ndarray
 
 def _reach(request: Request, points: list[ProjectedSnapshot]) -> float:
     """How far from the projected snapshots the model may be expected to stray."""
-    basis = request.rom.basis
-    center = 0 if basis.center is None else np.asarray(basis.layout.flatten(basis.center))
-
-    def lost(point: ProjectedSnapshot) -> float:
-        moved = np.asarray(basis.layout.flatten(_snapshot(request, point))) - center
-        return float(np.linalg.norm(request.root_weights * (moved - point.a @ request.modes)))
-
-    error = np.sqrt(np.mean([lost(point) ** 2 for point in spread(points, 20)]))
+    basis, some = request.basis, spread(points, 20)
+    lost = np.array([point.a for point in some]) @ basis.modes + basis.center
+    lost -= [basis.flatten(_snapshot(request, point)) for point in some]
+    error = np.linalg.norm(request.root_weights * lost) / np.sqrt(len(some))
     extent = np.linalg.norm(np.array([point.a for point in points]).std(axis=0))
     return float(max(_REACH * error, _LEAST_REACH * extent))

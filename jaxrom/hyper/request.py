@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import numpy as np
@@ -15,6 +15,7 @@ from jaxrom.basis.weights import to_host
 from jaxrom.core.solution import Solution
 from jaxrom.hyper import training
 from jaxrom.hyper.fitting import GappyFit, GramPod, choose_rank
+from jaxrom.hyper.host_basis import HostBasis
 from jaxrom.hyper.selection import Columns, Rows, grow, oversample
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import choose_scheme
@@ -53,14 +54,19 @@ class Request:
         return ReferenceSnapshot.of(self.runs)
 
     @functools.cached_property
+    def basis(self) -> HostBasis:
+        """The model's basis, as NumPy matrices."""
+        return HostBasis(self.rom.basis)
+
+    @property
     def modes(self) -> Inexact[np.ndarray, "k n"]:
         """Vᵀ, on the flattened state."""
-        return _flat(self.rom.basis, self.rom.basis.modes)
+        return self.basis.modes
 
-    @functools.cached_property
+    @property
     def duals(self) -> Inexact[np.ndarray, "k n"]:
         """V⁺, on the flattened state."""
-        return _flat(self.rom.basis, self.rom.basis.dual_modes)
+        return self.basis.duals
 
     @functools.cached_property
     def root_weights(self) -> Float[np.ndarray, " n"]:
@@ -100,22 +106,25 @@ class Request:
     def fit(self, source: Source, scale: np.ndarray, tests: np.ndarray) -> GappyFit:
         """U and its rows, for `scale` times the training vectors, of which `tests @ f` matters."""
         most = len(scale) if self.rows is None else len(self.rows)
+        vectors = None
         if self.rate_basis is not None:
-            given = _flat(self.rate_basis, self.rate_basis.modes)[: self.rank]
+            given = HostBasis(self.rate_basis).modes[: self.rank]
             modes = scipy.linalg.orth((scale * given).T)
         else:
-            pod = GramPod(source(3 * len(scale), lambda vectors: scale * vectors))
+            vectors = source(3 * len(scale), lambda vectors: scale * vectors)
+            pod = GramPod(vectors)
             modes = pod.modes(self.rank or choose_rank(pod, tests, self.select, self.tol, most))
         if modes.shape[1] > most:
             raise ValueError(
                 f"{most} rows cannot fit {modes.shape[1]} modes of the rates. Give more rows, or a "
                 "smaller rank."
             )
-        return GappyFit(modes, self.select(modes))
+        return GappyFit(modes, self.select(modes), vectors)
 
     def rates(self, size: int, transform: Transform) -> training.TrainingVectors:
         """Rates and their tangents at the projected snapshots."""
-        return self._collect(training.rates, self.rate_points(size), size, transform)
+        rates = functools.partial(training.rates, self.rom, self.basis)
+        return self._collect(rates, self.rate_points(size), size, transform)
 
     def rate_points(self, size: int) -> list[training.ProjectedSnapshot]:
         """The snapshots that the `sources` of `rates` refer to."""
@@ -125,7 +134,15 @@ class Request:
         self, size: int, transform: Transform, function: Callable = training.residuals
     ) -> training.TrainingVectors:
         """The residuals that a least-squares model meets on the whole mesh."""
-        return self._collect(function, self.parent_steps(self._most(size)), size, transform)
+
+        def residuals(steps: list[training.ParentStep], directions: np.ndarray) -> Iterator[Any]:
+            return (function(self.rom, *pair) for pair in zip(steps, directions, strict=True))
+
+        return self._collect(residuals, self.parent_steps(self._most(size)), size, transform)
+
+    def vector_count(self, sources: int, size: int) -> int:
+        """How many training vectors of this size are made from so many snapshots or steps."""
+        return min(max(sources, self._wanted), self._most(size))
 
     def points(self, most: int) -> list[training.ProjectedSnapshot]:
         """At most that many projected snapshots."""
@@ -154,8 +171,11 @@ class Request:
     def _collect(
         self, function: Callable, items: list[Any], size: int, transform: Transform
     ) -> training.TrainingVectors:
-        count = min(max(len(items), self._wanted), self._most(size))
-        return training.collect(function, self.rom, items, count, transform)
+        count = self.vector_count(len(items), size)
+        return training.collect(function, items, count, transform, self._allocate)
+
+    def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
+        return np.empty(shape, dtype)
 
     @property
     def _wanted(self) -> int:
@@ -171,8 +191,3 @@ def require_enough(rows: int, modes: int) -> None:
         raise ValueError(
             f"{rows} distinct rows cannot determine {modes} modes. Sample at least {modes}."
         )
-
-
-def _flat(basis: Basis, states: Any) -> Inexact[np.ndarray, "k n"]:
-    flat = np.asarray(basis.layout.flatten(states))
-    return flat.astype(np.result_type(flat, float))

@@ -15,6 +15,7 @@ from jaxrom.core.products import matmul
 from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.folding import Structure
+from jaxrom.hyper.host_basis import HostBasis
 from jaxrom.hyper.selection import Rows
 from jaxrom.projection import AbstractReducedModel, Service
 from jaxrom.projection.evaluator import AbstractEvaluator
@@ -62,7 +63,8 @@ class Sample(AbstractEvaluator):
         def convert(value: Any) -> Any:
             if not eqx.is_inexact_array(value):
                 return value
-            return jnp.asarray(value, modes.dtype if np.iscomplexobj(value) else modes.real.dtype)
+            dtype = modes.dtype if np.iscomplexobj(value) else jnp.finfo(modes.dtype).dtype
+            return jax.device_put(np.array(value, dtype))
 
         return cls(part, modes, center, float(condition), **jax.tree.map(convert, fields))
 
@@ -203,8 +205,7 @@ def cost_of_rows(structure: Structure, rank: int) -> float | None:
 
 def cut_basis(basis: Basis, entries: Rows) -> tuple[Inexact[Array, "k stencil"], OnStencil | None]:
     """The modes and the centre at these entries."""
-
-    def cut(states: Any) -> Array:
-        return jnp.asarray(np.asarray(basis.layout.flatten(states))[..., entries])
-
-    return cut(basis.modes), None if basis.center is None else cut(basis.center)
+    host = HostBasis(basis)
+    dtype = np.result_type(*(block.modes.dtype for block in basis.blocks))
+    center = None if basis.center is None else host.flatten(basis.center)[entries]
+    return jax.device_put((host.modes[:, entries].astype(dtype), center))

@@ -4,7 +4,7 @@ Rates at the snapshots alone give unstable models. They are taken instead at eac
 projection, where the model evaluates them, and the Jacobian is sampled beside them.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -12,10 +12,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
+from jaxrom.basis.layout import Layout
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import linearize
 from jaxrom.core.trees import as_real_vector, index_leaves
-from jaxrom.core.types import Args, Coordinates
+from jaxrom.core.types import Args, Coordinates, RightHandSide
+from jaxrom.hyper.host_basis import HostBasis, in_batches
 from jaxrom.integrate.implicit import AbstractImplicitScheme
 from jaxrom.integrate.scheme import Step
 from jaxrom.integrate.solve import solve
@@ -58,9 +60,10 @@ class TrainingVectors(NamedTuple):
 
 def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[ProjectedSnapshot]:
     """Snapshots spread over all the runs, each with its own time and `args`."""
-    every = []
+    basis, every = HostBasis(rom.basis), []
     for number, run in enumerate(runs):
-        ts, path = np.asarray(run.ts), np.asarray(rom.basis.encode(run.ys))
+        dtype = np.result_type(basis.dtype, *(leaf.dtype for leaf in jax.tree.leaves(run.ys)))
+        ts, path = np.asarray(run.ts), basis.encode(run.ys).astype(dtype)
         every += [
             ProjectedSnapshot(t, path[i], run.args, np.array([number, i])) for i, t in enumerate(ts)
         ]
@@ -89,19 +92,19 @@ def parent_steps(
 
 
 def collect(
-    function: Callable[..., Array],
-    rom: AbstractReducedModel,
+    function: Callable[[list[Any], np.ndarray], Iterable[ArrayLike]],
     items: Sequence[ProjectedSnapshot | ParentStep],
     count: int,
     transform: Callable[[np.ndarray], np.ndarray],
+    allocate: Callable[[tuple[int, ...], np.dtype], np.ndarray],
 ) -> TrainingVectors:
-    """`count` results of `function(rom, item, z)`, going round the items with new random z."""
-    rng, sources = np.random.default_rng(0), np.arange(count) % len(items)
-    vectors = np.empty(0)
-    for index, item in enumerate(items[source] for source in sources.tolist()):
-        a = np.asarray(item.a)
-        z = rng.standard_normal(a.view(a.real.dtype).shape).astype(a.real.dtype).view(a.dtype)
-        result = transform(np.asarray(function(rom, item, z)))
+    """`count` results of `function(items, z)`, going round the items with new random z."""
+    sources, a = np.arange(count) % len(items), np.asarray(items[0].a)
+    noise = np.random.default_rng(0).standard_normal((count, a.view(a.real.dtype).size))
+    chosen, vectors = [items[source] for source in sources.tolist()], np.empty(0)
+    results = function(chosen, noise.astype(a.real.dtype).view(a.dtype))
+    for index, (item, raw) in enumerate(zip(chosen, results, strict=True)):
+        result = transform(np.asarray(raw))
         if not np.isfinite(result).all():
             raise ValueError(
                 f"The right-hand side or its tangent is NaN or inf at t = {item.t:.6g}, at the "
@@ -109,7 +112,7 @@ def collect(
             )
         if index == 0:
             shape = len(result), count, *result.shape[1:]
-            vectors = np.empty(shape, np.result_type(result, float))
+            vectors = allocate(shape, np.result_type(result, float))
         vectors[:, index] = result
     return TrainingVectors(vectors, sources)
 
@@ -120,34 +123,60 @@ def _linearized(function: Callable[[PyTree], PyTree], y: PyTree) -> tuple[PyTree
     return restore(value), lambda v: restore(tangent(as_real_vector(v)[0]))
 
 
-@tuned_jit
 def rates(
-    rom: AbstractReducedModel, point: ProjectedSnapshot, z: Coordinates
-) -> Inexact[Array, "kinds n"]:
-    """R and J V z, and for a model that needs the fine scales also τ J Π′R."""
-    basis, (t, a, args, _) = rom.basis, point
-    rate, jacobian = _linearized(lambda y: evaluate(rom.rhs, t, y, args), basis.decode(a))
-    directions = [basis.expand(z)]
-    if Service.FINE_SCALES in rom.needs:
-        directions.append(rom.mesh.fine_scales(rate, basis.project(rate)))
-    flatten, unflatten = basis.layout.flatten, basis.layout.unflatten
-    flat = jnp.stack(list(map(flatten, directions)))
-    # A loop, so that the tangent is compiled once.
-    tangents = jax.lax.map(lambda v: flatten(jacobian(unflatten(v))), flat)
-    if Service.FINE_SCALES in rom.needs:
-        length = _memory_length(rom, point, flat[0], tangents[0])
-        tangents = tangents.at[1].multiply(length.astype(tangents.dtype))
-    return jnp.vstack([flatten(rate), tangents])
+    rom: AbstractReducedModel,
+    basis: HostBasis,
+    points: list[ProjectedSnapshot],
+    z: Inexact[np.ndarray, "m k"],
+) -> Iterator[Inexact[np.ndarray, "kinds n"]]:
+    """At each point R and J V z, and for a model that needs the fine scales also τ J Π′R.
+
+    The products with V are taken on the host, for many points at once. So the compiled program
+    holds only the right-hand side, and serves every basis.
+    """
+
+    def along(batch: list[ProjectedSnapshot], states: np.ndarray, directions: Any) -> list[Any]:
+        pairs = zip(batch, states, directions.astype(z.dtype, copy=False), strict=True)
+        found = [_with_tangent(rom.rhs, basis.layout, x.t, y, v, x.args) for x, y, v in pairs]
+        return list(map(np.asarray, found))
+
+    for batch, noise in zip(in_batches(points), in_batches(z), strict=True):
+        states = np.array([point.a for point in batch]) @ basis.modes
+        states += basis.center
+        states, directions = states.astype(z.dtype, copy=False), noise @ basis.modes
+        found = along(batch, states, directions)
+        if Service.FINE_SCALES not in rom.needs:
+            yield from found
+            continue
+        values = np.array([pair[VALUE] for pair in found])
+        memories = along(batch, states, values - values @ basis.duals.T @ basis.modes)
+        for point, direction, pair, memory in zip(batch, directions, found, memories, strict=True):
+            length = _memory_length(rom, point, direction, pair[TANGENT])
+            yield np.vstack([pair, length * memory[TANGENT]])
 
 
-def _memory_length(rom: Any, point: ProjectedSnapshot, direction: Array, tangent: Array) -> Array:
+@tuned_jit
+def _with_tangent(
+    rhs: RightHandSide, layout: Layout, t: Array, state: Array, direction: Array, args: Args
+) -> Inexact[Array, "2 n"]:
+    rate, jacobian = _linearized(lambda y: evaluate(rhs, t, y, args), layout.unflatten(state))
+    return jnp.stack([layout.flatten(rate), layout.flatten(jacobian(layout.unflatten(direction)))])
+
+
+def _memory_length(
+    rom: Any, point: ProjectedSnapshot, direction: np.ndarray, tangent: np.ndarray
+) -> float:
     """One number for the model's τ. If it gives none: the spectral rule, from one product."""
     if not rom.has_tau() or isinstance(rom.tau, AbstractModelTau):
-        growth = jnp.linalg.norm(tangent) / jnp.linalg.norm(direction)
-        return jnp.where(growth > 0, 0.2 / growth, 0)
-    t, z, args, _ = point
-    tau = jnp.abs(watched(rom.tau, t, rom.enter(z)[0], args) if callable(rom.tau) else rom.tau)
-    return jnp.mean(jnp.diag(tau) if tau.ndim == 2 else tau)
+        growth = float(np.linalg.norm(tangent) / np.linalg.norm(direction))
+        return 0.2 / growth if growth > 0 else 0.0
+    tau = np.abs(_tau_at(rom, point) if callable(rom.tau) else np.asarray(rom.tau))
+    return float(np.mean(np.diag(tau) if tau.ndim == 2 else tau))
+
+
+@tuned_jit
+def _tau_at(rom: Any, point: ProjectedSnapshot) -> Array:
+    return jnp.asarray(watched(rom.tau, point.t, rom.enter(point.a)[0], point.args))
 
 
 @tuned_jit

@@ -14,7 +14,8 @@ from jaxrom.restriction.entries import Ids, everything, layout, picker, take_kno
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
 from jaxrom.runtime.rhs import evaluate
-from jaxrom.tracing.graph import Level, Node
+from jaxrom.runtime.stale import cached
+from jaxrom.tracing.graph import Graph, Level, Node
 from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.trace import trace
 
@@ -89,25 +90,31 @@ def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> DerivedRestr
     return min(found, key=lambda derived: len(derived.program.whole))
 
 
-def _derive(signature: Signature, y: PyTree, rows: Ids) -> DerivedRestriction:
-    leaves, structure = jax.tree.flatten(y)
+def _trace(signature: Signature, state: PyTree) -> tuple[Graph, bytes | None]:
+    leaves, structure = jax.tree.flatten(state)
 
     def flat_rhs(t: Array, *values: Array) -> list[Array]:
         rhs, args = signature.rebuild(values[len(leaves) :])
-        state = jax.tree.unflatten(structure, values[: len(leaves)])
-        return jax.tree.leaves(evaluate(rhs, t, state, args))
+        y = jax.tree.unflatten(structure, values[: len(leaves)])
+        return jax.tree.leaves(evaluate(rhs, t, y, args))
 
     inputs = [
         Node((), jnp.result_type(float), Level.TIME),
         *(Node(leaf.shape, leaf.dtype, Level.STATE) for leaf in leaves),
         *(Node(leaf.shape, leaf.dtype, Level.PARAMETER) for leaf in signature.traced),
     ]
+    return trace(flat_rhs, inputs), signature.digest(state)
+
+
+def _derive(signature: Signature, y: PyTree, rows: Ids) -> DerivedRestriction:
+    leaves, state = jax.tree.leaves(y), jax.tree.map(_outline, y)
+    graph, digest = cached((Graph, signature.key(state)), lambda: _trace(signature, state))
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
     wanted = [
         layout(np.unique(rows[(rows >= start) & (rows < start + leaf.size)]) - start, leaf.shape)
         for start, leaf in zip(starts, leaves, strict=False)
     ]
-    program = plan(trace(flat_rhs, inputs), wanted, int(starts[-1]))
+    program = plan(graph, wanted, int(starts[-1]))
 
     def in_state(ids: list[Ids]) -> list[Ids]:
         return [own + start for own, start in zip(ids, starts[:-1], strict=False)]
@@ -117,8 +124,7 @@ def _derive(signature: Signature, y: PyTree, rows: Ids) -> DerivedRestriction:
     computed = np.concatenate(in_state(wanted), axis=None)
     order = np.argsort(computed)
     places = order[np.searchsorted(computed[order], rows)]
-    structs, state = [node.struct for node in inputs], jax.tree.map(_outline, y)
-    origin = state, rows, signature.digest(state)
+    structs, origin = [node.struct for node in graph.inputs], (state, rows, digest)
     return DerivedRestriction(program, signature, structs, stencil, state_ids, places, *origin)
 
 

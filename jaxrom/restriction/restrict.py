@@ -186,7 +186,7 @@ def _check(part: Restriction, rhs: RightHandSide, t: Array, y: PyTree, args: Arg
     flat, unravel = ravel_pytree(y)
     # A uniform state would hide a wrong neighbour, so a perturbed one is tried as well.
     states = np.asarray(flat), perturb(np.asarray(flat))
-    expected = np.array([flat_rate(rhs, t, unravel(jnp.asarray(x)), args) for x in states])[
+    expected = np.array([flat_rate(rhs, t, unravel(jax.device_put(x)), args) for x in states])[
         :, part.rows
     ]
     found = np.array([part(t, x[part.stencil], args) for x in states])

@@ -154,7 +154,7 @@ def _check(
     for state in (flat, perturb(flat)):
         on_union = np.asarray(union(t, state[union.stencil], prepared))
         expected = on_union[np.searchsorted(union.rows, part.rows)]
-        lines = enumerate(jnp.asarray(state[stencil]) for stencil in part.stencils)
+        lines = enumerate(jax.device_put(state[stencil]) for stencil in part.stencils)
         found = jax.device_get([part(np.int32(i), t, line, prepared) for i, line in lines])
         size = np.abs(expected[np.isfinite(expected)]).max(initial=0)
         limit = np.sqrt(precision) * size

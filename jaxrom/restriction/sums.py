@@ -120,18 +120,20 @@ def scatter(op: Operation, need: Need) -> Local | None:
 def _targets(op: Operation) -> Ids:
     """Where each update lands, or −1 if it is dropped. Transposed, a scatter gathers those ids."""
     base, indices, updates = op.inputs
-    options = op.params["dimension_numbers"]
+    if op.cache is None:
+        options = base.shape, updates.shape, op.params["dimension_numbers"], op.params["mode"]
+        with jax.enable_x64(True):
+            op.cache = np.asarray(_gather_ids(indices.value(), *options), np.int64).ravel() - 1
+    return op.cache
 
-    def gather_ids(indices: Any) -> Any:
-        def add(updates: Any) -> Any:
-            zeros = jnp.zeros(base.shape)
-            return jax.lax.scatter_add(zeros, indices, updates, options, mode=op.params["mode"])
 
-        ids = jnp.arange(1.0, base.size + 1).reshape(base.shape)
-        return jax.linear_transpose(add, jnp.zeros(updates.shape))(ids)[0]
+@functools.partial(jax.jit, static_argnums=(1, 2, 3, 4))
+def _gather_ids(indices: Any, base: Shape, updates: Shape, numbers: Any, mode: Any) -> Any:
+    def add(values: Any) -> Any:
+        return jax.lax.scatter_add(jnp.zeros(base), indices, values, numbers, mode=mode)
 
-    with jax.enable_x64(True):
-        return np.asarray(jax.jit(gather_ids)(indices.value())).astype(np.int64).ravel() - 1
+    ids = jnp.arange(1.0, math.prod(base) + 1).reshape(base)
+    return jax.linear_transpose(add, jnp.zeros(updates))(ids)[0]
 
 
 def _terms(sizes: Shape, ids: Ids) -> list[Ids]:

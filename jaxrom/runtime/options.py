@@ -45,6 +45,10 @@ def compiler_options(workload: Workload) -> dict[str, Any]:
     wanted = _ALWAYS | {_NEWER_EMITTERS: not workload.derivatives}
     wanted |= _ONE_LEVEL_DOWN if workload.sampled or not workload.derivatives else {}
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
+    return supported(wanted)
+
+
+def supported(wanted: dict[str, Any]) -> dict[str, Any]:
     return {name: value for name, value in wanted.items() if _is_supported(name, value)}
 
 

@@ -9,9 +9,9 @@ import contextlib
 import contextvars
 import itertools
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Hashable, Iterator
 from types import FunctionType
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import equinox as eqx
 import jax
@@ -20,6 +20,8 @@ import jax.numpy as jnp
 from jaxrom.runtime.digest import Digest
 from jaxrom.runtime.timing import count_as_compiling
 from jaxrom.runtime.tree_spec import TreeSpec
+
+Result = TypeVar("Result")
 
 
 class TraceSummary(NamedTuple):
@@ -33,8 +35,8 @@ class TraceSummary(NamedTuple):
 Calls = dict[TreeSpec, TraceSummary]
 
 _recorded: contextvars.ContextVar[Calls | None] = contextvars.ContextVar("recorded", default=None)
-# What calls trace to, while that is known not to change: see `cached_traces`.
-_known: contextvars.ContextVar[dict[TreeSpec, TraceSummary | None] | None] = contextvars.ContextVar(
+# What calls trace to, and what is derived from that, while it cannot change: see `cached_traces`.
+_known: contextvars.ContextVar[dict[Hashable, Any] | None] = contextvars.ContextVar(
     "known", default=None
 )
 # JAX keeps its traces apart for each value of this, so a new value shows the truth and leaves the
@@ -62,6 +64,15 @@ def cached_traces() -> Iterator[None]:
         yield
     finally:
         _known.reset(token)
+
+
+def cached(key: Hashable, make: Callable[[], Result]) -> Result:
+    """`make()`, once for each key until the outermost `cached_traces` ends."""
+    if (known := _known.get()) is None:
+        return make()
+    if key not in known:
+        known[key] = make()
+    return known[key]
 
 
 def record_calls(calls: Calls) -> None:
@@ -100,11 +111,7 @@ def digest_of(function: Callable[..., Any], *arguments: Any) -> bytes | None:
 
 def summarise(call: TreeSpec, uncached: bool = False) -> TraceSummary | None:
     """What a call traces to. None if it fails."""
-    if (known := _known.get()) is None:
-        return _trace(call, uncached)
-    if call not in known:
-        known[call] = _trace(call, uncached)
-    return known[call]
+    return cached(call, lambda: _trace(call, uncached))
 
 
 def _trace(call: TreeSpec, uncached: bool) -> TraceSummary | None:

@@ -2,7 +2,7 @@
 
 import dataclasses
 import pickle
-from collections.abc import Sequence
+from collections.abc import Hashable, Sequence
 from typing import Any
 
 import equinox as eqx
@@ -13,7 +13,9 @@ from jaxtyping import Array, PyTree
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args
+from jaxrom.runtime.digest import Digest
 from jaxrom.runtime.stale import digest_of
+from jaxrom.runtime.tree_spec import TreeSpec
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -52,6 +54,13 @@ class Signature:
     @property
     def traced(self) -> list[jax.ShapeDtypeStruct]:
         return [leaf for leaf in self.leaves if isinstance(leaf, jax.ShapeDtypeStruct)]
+
+    def key(self, state: PyTree, *arrays: Any) -> Hashable:
+        """Equal for two signatures that trace alike, on such a state and with these constants."""
+        spec, values = TreeSpec.of((self.leaves, arrays))
+        digest = Digest()
+        digest.add(values)
+        return self.structure, spec, digest.value, TreeSpec.of(state)[0], jnp.result_type(float)
 
     def rebuild(self, values: Sequence[Any]) -> tuple[Any, Any]:
         """`(rhs, args)` with these values for the traced leaves."""
