@@ -38,6 +38,10 @@ class SamplingWarning(JaxromWarning):
     """The sampled rows miss the rates by much more than the tolerance."""
 
 
+class InactiveTermWarning(SamplingWarning):
+    """A term of the right-hand side is zero on all the data, and so is left out of the model."""
+
+
 class CostWarning(JaxromWarning):
     """The values are right, but take more time or memory than they should."""
 

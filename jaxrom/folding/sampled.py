@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from jaxrom.core.solution import spread
-from jaxrom.core.warnings import CostWarning, SamplingWarning, warn
+from jaxrom.core.warnings import CostWarning, InactiveTermWarning, SamplingWarning, warn
 from jaxrom.folding.check import CHECKS, FoldMismatch, check, has_iterations
 from jaxrom.folding.extremes import attained, every_entry
 from jaxrom.folding.fold import Fold
@@ -140,7 +140,7 @@ def _warn(program: FoldProgram, selections: dict[Node, Selection], size: SampleS
             warn(
                 f"{_name(term)} is zero on all the data, so the model leaves it out. If it "
                 "matters, add a run in which it is active.",
-                SamplingWarning,
+                InactiveTermWarning,
             )
         elif mismatch > 10 * size.tol and not size.count:
             warn(

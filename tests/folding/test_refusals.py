@@ -11,7 +11,7 @@ import numpy as np
 import pytest
 
 import jaxrom
-from jaxrom.core.warnings import CostWarning, SamplingWarning
+from jaxrom.core.warnings import CostWarning, InactiveTermWarning
 from tests.folding import compositions
 from tests.folding.compositions import N, X, cg, random_setting, reads_a_profile
 
@@ -64,7 +64,7 @@ def test_a_term_that_the_data_never_activates_is_reported():
     size = 500
     run = jaxrom.Solution(np.arange(4.0), np.random.default_rng(0).uniform(size=(4, size)))
     rom = jaxrom.Galerkin(lambda t, u, _: jnp.maximum(u - 5, 0) - u, jaxrom.pod(run, rank=2))
-    with pytest.warns(SamplingWarning, match="max at .* zero on all the data"):
+    with pytest.warns(InactiveTermWarning, match="max at .* zero on all the data"):
         fast = jaxrom.hyperreduce(rom, run, method="folded")
     np.testing.assert_allclose(fast(0.0, A[:2]), -A[:2])
 
