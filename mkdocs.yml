@@ -11,6 +11,7 @@ nav:
   - When reduce says no: reduce-says-no.md
   - Notebooks:
       - Your own model: notebooks/1-your-own-model.md
+      - Bring your own simulator: simulators.md
       - Three projections: notebooks/2-three-projections.md
       - Fitting a model: notebooks/3-tuning.md
       - The cylinder's wake: notebooks/4-cylinder-wake.md
@@ -18,6 +19,7 @@ nav:
       - Uncertainty: notebooks/6-uncertainty.md
   - Guide:
       - Your function, and reduce: own-model.md
+      - Bring your own simulator: simulators.md
       - When to trust a model: trust.md
       - Methods and notation: methods.md
       - Where APG comes from: apg.md

@@ -2,12 +2,23 @@
 
 import importlib
 
-from jaxrom import analysis, hyper, integrate, learning, problems, projection, spaces, tuning
+from jaxrom import (
+    analysis,
+    dynamics,
+    hyper,
+    integrate,
+    learning,
+    problems,
+    projection,
+    spaces,
+    tuning,
+)
 from jaxrom.analysis.verify import verify
 from jaxrom.automatic import reduce
 from jaxrom.basis import Basis, pod
 from jaxrom.core import warnings
 from jaxrom.core.solution import Solution, Status
+from jaxrom.dynamics import Stepper
 from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
     BDF2,
@@ -51,8 +62,10 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "Stepper",
     "analysis",
     "cached_solve",
+    "dynamics",
     "estimate_tau",
     "hyper",
     "hyperreduce",

@@ -104,6 +104,6 @@ def test_importing_changes_no_global_setting():
 
 def test_reference_lists_every_public_name():
     listed = re.findall(r"::: jaxrom\.(?:\w+\.)*(\w+)", (ROOT / "docs" / "api.md").read_text())
-    parts = "analysis hyper integrate learning problems projection spaces tuning".split()
+    parts = "analysis dynamics hyper integrate learning problems projection spaces tuning".split()
     public = {name for part in parts for name in getattr(jaxrom, part).__all__}
     assert public | set(jaxrom.__all__) <= {*listed, *parts}

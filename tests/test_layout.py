@@ -2,8 +2,8 @@ import re
 from pathlib import Path
 
 ORDER = """
-    core runtime tracing restriction basis folding spaces nonlinear integrate projection hyper
-    learning analysis tuning problems io automatic plot cli released
+    core runtime dynamics tracing restriction basis folding spaces nonlinear integrate projection
+    hyper learning analysis tuning problems io automatic plot cli released
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 

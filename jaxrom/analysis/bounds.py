@@ -22,7 +22,7 @@ from jaxrom.analysis.projectors import (
     require_reduced,
 )
 from jaxrom.basis.layout import Split
-from jaxrom.core.solution import Solution, as_runs, spread
+from jaxrom.core.solution import Solution, as_runs, as_solution, spread
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import index_leaves, subtract
 from jaxrom.integrate.solve import Scheme
@@ -79,7 +79,7 @@ def error_bound(
     gamma = read_gamma(rom, dt, scheme)
     if lipschitz is not None and not 0 <= lipschitz < np.inf:
         raise ValueError(f"lipschitz must be finite and not negative, not {lipschitz}.")
-    as_runs(_one_run(full, "full"), "full")
+    (full,) = as_runs(_one_run(as_solution(full, "full"), "full"), "full")
     basis, ts = rom.basis, np.asarray(full.ts)
     coordinates = basis.encode(full.ys)
     residuals = np.asarray(_residuals(rom, full, gamma))

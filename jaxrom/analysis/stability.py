@@ -13,6 +13,7 @@ from jaxrom.core.inputs import as_args, as_state, positive_integer
 from jaxrom.core.tangents import dense_jacobian, linearize
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.dynamics import as_rhs
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.model import as_model
@@ -40,7 +41,8 @@ def spectrum(
     With `count`, only that many are found, to `rtol`, by Arnoldi's method on Jacobian products.
     A complex state counts as two real ones, so its eigenvalues come with their conjugates.
     """
-    if not callable(model) or as_model(model).least_squares:
+    model = as_rhs(model)
+    if as_model(model).least_squares:
         raise TypeError(
             f"{type(model).__name__} is no right-hand side, so it has no Jacobian. For LSPG, take "
             "Galerkin(rom.rhs, rom.basis), which it tends to as dt → 0."

@@ -2,25 +2,27 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import PyTree
 
-from jaxrom.core.inputs import as_args
+from jaxrom.core.inputs import as_args, read_initial_state
 from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.dynamics import AbstractFullModel, as_full_model, as_rhs
 from jaxrom.folding import Structure, structure
-from jaxrom.integrate.solve import read_initial_state
 from jaxrom.restriction.restrict import checked_restriction, perturb
 from jaxrom.runtime.rhs import evaluate
 
 _ROWS_TRIED = 8
 _SMALLEST_MESH = 16  # A state of up to this many entries is no mesh, and gains nothing by sampling.
 _REMEDY = 'If what reaches so far is linear, use method="folded". Otherwise make it local.'
+_RUNS_IN_PYTHON = "JAX does not trace it, so a Python loop runs it, and it has no gradient."
 
 
 class Check(NamedTuple):
@@ -57,12 +59,16 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
 
     The checks are "trace" (and shape), "dtype", "finite", "pure", "jvp", "vjp" and "restrict".
     The result also says whether the function is affine or a polynomial, and what is not local.
+    For a `Stepper` they are "step" (its form, and that it remembers nothing) and "finite", and
+    "trace" says whether JAX compiles it.
 
     ```python
     report = jaxrom.verify(rhs, y0, args=mu)
     assert report.ok, report
     ```
     """
+    if (full := as_full_model(rhs := as_rhs(rhs))).dt is not None:
+        return _verify_step(full, y0, args, t)
     y0, args, time = read_initial_state(y0), as_args(args), jnp.asarray(t, float)
     start, restore = as_real_vector(y0)
 
@@ -89,10 +95,32 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
         try:
             checks[name] = step()
         except Exception as error:  # Whatever the user's code raises is the finding.
-            checks[name] = Check(False, f"{type(error).__name__}: {str(error).splitlines()[0]}")
+            checks[name] = _failure(error)
         if name in ("trace", "finite", "pure") and not checks[name].ok:
             break
     return Verification(checks, structure(rhs, y0, args) if checks["trace"].ok else None)
+
+
+def _verify_step(model: AbstractFullModel, y0: PyTree, args: Args, t: float) -> Verification:
+    """A step needs no derivative and no locality, since a model can be learned from its values."""
+    try:
+        model, y0 = model.start(t, y0, args)
+        if compiles := model.is_traceable(t, y0, args):
+            after = eqx.filter_jit(model.advance)(jnp.asarray(t, float), y0, as_args(args))
+        else:
+            after = model.advance(t, y0, args)
+    except Exception as error:  # Whatever the user's code raises is the finding.
+        return Verification({"step": _failure(error)})
+    checks = {
+        "step": Check(True, "It keeps the state's shape, and gives the same result again."),
+        "finite": _finite(np.concatenate(jax.tree.leaves(after), axis=None)),
+        "trace": Check(True, "It traces." if compiles else _RUNS_IN_PYTHON),
+    }
+    return Verification(checks)
+
+
+def _failure(error: Exception) -> Check:
+    return Check(False, f"{type(error).__name__}: {str(error).partition(chr(10))[0]}")
 
 
 def _dtype(rate: PyTree, y0: PyTree) -> Check:
@@ -106,7 +134,7 @@ def _dtype(rate: PyTree, y0: PyTree) -> Check:
     return Check(True, "It keeps the state's dtype.")
 
 
-def _finite(rate: jax.Array) -> Check:
+def _finite(rate: Any) -> Check:
     if np.isfinite(rate).all():
         return Check(True, "It is finite at y0.")
     row = np.argmin(np.isfinite(rate))

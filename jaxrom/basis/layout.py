@@ -13,8 +13,8 @@ from jaxtyping import Array, Int, PyTree, Shaped
 
 from jaxrom.core.foreign import from_other_library
 from jaxrom.core.inputs import is_list_of_numbers
-from jaxrom.core.solution import Solution
-from jaxrom.core.trees import describe
+from jaxrom.core.solution import STATIC_REMEDY, Solution
+from jaxrom.core.trees import describe, describe_shapes, static_difference
 
 Split = int | Literal["leaf"] | None
 
@@ -48,7 +48,7 @@ class Layout:
         )
 
     def __str__(self) -> str:
-        return str(self.structure.unflatten(self.shapes))
+        return describe_shapes(self.structure, self.shapes)
 
     @property
     def size(self) -> int:
@@ -144,6 +144,10 @@ class Layout:
     def _misfit(self, tree: PyTree) -> Exception:
         if isinstance(tree, Solution):
             return TypeError("This takes states, not a Solution. Pass its .ys.")
+        if static := static_difference(jax.tree.structure(tree), self.structure):
+            return ValueError(
+                f"This state differs from the basis's in a static part: {static}. {STATIC_REMEDY}"
+            )
         return ValueError(
             f"A state of shape {describe(tree)} does not fit a basis for states of shape {self}. "
             "The likely cause is snapshots with time on the last axis: pod takes time first, "

@@ -17,12 +17,18 @@ from jaxrom.basis.stream import Stream, is_stream
 from jaxrom.basis.summary import CompressedSnapshots, Moments, working_rank
 from jaxrom.basis.tall import placed_like, split_into_rows
 from jaxrom.basis.truncation import EnergyRule, Truncation, read_truncations
-from jaxrom.basis.weights import HostWeights, read_weights, rescale, split_weights
+from jaxrom.basis.weights import (
+    HostWeights,
+    factor_into_range,
+    read_weights,
+    rescale,
+    split_weights,
+)
 from jaxrom.core.arrays import is_sharded
 from jaxrom.core.inputs import is_traced, one_of, warn_if_narrowed
 from jaxrom.core.solution import is_data
 from jaxrom.core.trees import construct, describe
-from jaxrom.core.warnings import DataWarning, RankWarning, warn
+from jaxrom.core.warnings import DataWarning, PrecisionWarning, RankWarning, warn
 from jaxrom.runtime.devices import with_automatic_axes
 
 
@@ -112,6 +118,14 @@ def pod(
             )
         variables = layout.split_by(scale_axis, "scale_axis")
         metric = rescale(metric, 1 / _scales(chunks(), variables, center, _noise(first, 1)))
+    if (factor := factor_into_range(metric)) != 1:
+        metric = factor * metric
+        if scale_axis is None:
+            warn(
+                f"The weights are beyond JAX's precision, so they are multiplied by {factor:.2g}. "
+                "That changes the unit of the coordinates and of norms, and no decoded state.",
+                PrecisionWarning,
+            )
     metrics = split_weights(metric, layout)
     summaries = _summarise(chunks(), layout, center, metrics, truncations)
     noise = _noise(first, summaries[0].snapshots)

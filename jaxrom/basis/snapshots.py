@@ -12,8 +12,8 @@ from jaxrom.core.arrays import is_sharded
 from jaxrom.core.fields import Fields
 from jaxrom.core.foreign import from_other_library, without_mask
 from jaxrom.core.inputs import is_list_of_numbers, is_traced
-from jaxrom.core.solution import as_runs, is_data, require_finite
-from jaxrom.core.trees import describe
+from jaxrom.core.solution import STATIC_REMEDY, as_runs, is_data, require_finite
+from jaxrom.core.trees import describe, static_difference
 
 
 def as_snapshots(data: Any, name: str, time_axis: int = 0, first: int = 0) -> PyTree:
@@ -52,6 +52,11 @@ def _stack(trees: list[PyTree], how: str, name: str, batch_axes: int) -> PyTree:
     first = Layout.of(trees[0], batch_axes)
     for index, tree in enumerate(trees):
         if (layout := Layout.of(tree, batch_axes)) != first:
+            if static := static_difference(layout.structure, first.structure):
+                raise ValueError(
+                    f"Entries {index} and 0 of {name} differ in a static part: {static}. "
+                    f"{STATIC_REMEDY}"
+                )
             raise ValueError(
                 f"Entry {index} of {name} has states of shape {layout}, but entry 0 has {first}. "
                 "All must be states of one model."

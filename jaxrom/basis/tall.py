@@ -11,7 +11,7 @@ from jax.sharding import Mesh, NamedSharding, PartitionSpec
 from jaxtyping import Inexact, PyTree
 
 from jaxrom.basis.layout import Layout
-from jaxrom.core.arrays import gather, is_sharded
+from jaxrom.core.arrays import aligned_empty, gather, is_sharded
 
 # An "m n" NumPy array, or a JAX array that is sharded along n.
 SnapshotRows: TypeAlias = Any
@@ -49,7 +49,7 @@ def mix(mixing: Inexact[np.ndarray, "k m"], rows: SnapshotRows) -> SnapshotRows:
     if isinstance(rows, jax.Array):
         return jnp.matmul(mixing.astype(rows.dtype), rows, precision="highest")
     mixing = np.ascontiguousarray(mixing)
-    mixed = _aligned_empty((len(mixing), rows.shape[1]), np.result_type(mixing, rows))
+    mixed = aligned_empty((len(mixing), rows.shape[1]), np.result_type(mixing, rows))
     for start in range(0, rows.shape[1], _COLUMNS):
         piece = slice(start, start + _COLUMNS)
         np.matmul(mixing, rows[:, piece], out=mixed[:, piece])
@@ -93,10 +93,3 @@ def _triangle_on_each_device(rows: jax.Array, mesh: Mesh) -> jax.Array:
         out_specs=PartitionSpec(mesh.axis_names),
         check_vma=False,
     )(jnp.pad(rows, ((0, 0), (0, -rows.shape[1] % mesh.size))))
-
-
-def _aligned_empty(shape: tuple[int, int], dtype: np.dtype) -> np.ndarray:
-    """On a 64-byte boundary, from which `jax.device_put` takes an array without copying it."""
-    size = shape[0] * shape[1] * dtype.itemsize
-    room = np.empty(size + 64, np.uint8)
-    return room[-room.ctypes.data % 64 :][:size].view(dtype).reshape(shape)

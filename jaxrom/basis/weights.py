@@ -113,6 +113,25 @@ def rescale(weights: HostWeights, factors: Inexact[np.ndarray, " n"]) -> HostWei
     return scaled.tocsr() if scipy.sparse.issparse(scaled) else scaled
 
 
+def factor_into_range(weights: HostWeights) -> float:
+    """1, unless JAX's precision cannot hold M. Then the factor that centres its entries on 1."""
+    if weights is None:
+        return 1.0
+    diagonal = weights if weights.ndim == 1 else weights.diagonal().real
+    limits = np.finfo(jax.dtypes.canonicalize_dtype(float))
+    # The margin is for the products of M with small rates, and the sums over the mesh.
+    least, most = float(limits.tiny / limits.eps), float(limits.max * limits.eps)
+    low, high = float(diagonal.min()), float(diagonal.max())
+    if least <= low and high <= most:
+        return 1.0
+    if high / most > low / least:
+        raise ValueError(
+            f"The weights range from {low:.1g} to {high:.1g}, which {limits.dtype} cannot hold. "
+            'Call jax.config.update("jax_enable_x64", True), or take units nearer to 1.'
+        )
+    return float(1 / np.sqrt(low) / np.sqrt(high))
+
+
 def split_diagonal(weights: HostWeights) -> tuple[Inexact[np.ndarray, " n"] | None, HostWeights]:
     """M = D C D. D goes into the snapshots, where a wide range of scales does no harm."""
     if weights is None:

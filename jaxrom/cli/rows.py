@@ -13,8 +13,9 @@ from jaxrom.basis import Basis
 from jaxrom.cli.cases import METHODS, SCHEMES, Case, ModelRow
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.trees import index_leaves
+from jaxrom.dynamics import as_full_model
 from jaxrom.hyper.hyperreduce import hyperreduce, methods_for
-from jaxrom.integrate import ImplicitEuler, solve
+from jaxrom.integrate import Euler, ImplicitEuler, solve
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.failure import explain
 from jaxrom.integrate.solve import choose_scheme
@@ -56,7 +57,11 @@ def choose_rows(case: Case, problem: Problem, options: argparse.Namespace) -> li
     for flag in ("tau", "tune"):
         if getattr(options, flag) is not None and options.method and not _has_tau(options.method):
             raise ValueError(f"--{flag} is for APG's τ; {options.method} has none. Drop it.")
-    scheme = choose_scheme(problem.rhs, SCHEMES.get(options.scheme, problem.scheme))
+    scheme = SCHEMES.get(options.scheme, problem.scheme)
+    if as_full_model(problem.rhs).dt is None:
+        scheme = choose_scheme(problem.rhs, scheme)
+    else:  # It is the reduced models' scheme, and a stepper's rate is a difference over its step.
+        scheme = scheme or Euler()
     methods = [options.method] if options.method else _suitable(options, scheme)
     if not any(_can_use(method, scheme) for method in methods):
         if options.scheme:

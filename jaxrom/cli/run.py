@@ -28,7 +28,9 @@ from jaxrom.cli.rows import Outcome
 from jaxrom.cli.spectrum import read_files
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.solution import Solution
+from jaxrom.dynamics import as_full_model
 from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.solve import choose_scheme
 from jaxrom.io.saving import save
 from jaxrom.problems.problem import Problem
 from jaxrom.runtime.timing import timed
@@ -44,6 +46,12 @@ def run(options: argparse.Namespace) -> int:
         raise ValueError("--tol chooses the sampling and τ by itself. Drop --hyper and --tune.")
     if options.budget and not options.tol:
         raise ValueError("--budget limits the search that --tol makes. Add --tol, or drop it.")
+    start = np.ravel(problem.ts)[0], default_state(problem), default_args(problem)
+    if not options.tol and not as_full_model(problem.rhs).is_traceable(*start):
+        raise ValueError(
+            "JAX cannot trace this problem's step, so it cannot be projected. Add --tol 1e-2 to "
+            "have a model learned from it."
+        )
     table = rows.choose_rows(case, problem, options)
     ranks = _share(options.rank or case.rank, problem, case)
     folder = options.out or Path("results") / name
@@ -159,5 +167,7 @@ def _compare(
 def _full_seconds(problem: Problem, full: Solution) -> float:
     # One that came from a file or the cache may be long.
     if "order" not in full.stats or "run_seconds" in full.stats:
-        return time_full_model(problem.rhs, full, problem.dt, problem.scheme)[0]
+        own = as_full_model(problem.rhs).dt is not None
+        scheme = choose_scheme(problem.rhs, problem.scheme) if own else problem.scheme
+        return time_full_model(problem.rhs, full, problem.dt, scheme)[0]
     return timed(dataclasses.replace(problem, args=full.args).solve)[1].run

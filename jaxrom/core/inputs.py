@@ -10,6 +10,7 @@ import scipy.sparse
 from jax.experimental.sparse import BCOO
 from jaxtyping import Array, Inexact, PyTree
 
+from jaxrom.core.arrays import is_finite, own_copy
 from jaxrom.core.foreign import from_other_library
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import PrecisionWarning, warn
@@ -47,7 +48,7 @@ def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
         raise ValueError(f"{name} has masked or NaN entries. Give them values, as .filled(0) does.")
     if isinstance(value, np.ndarray):
         warn_if_narrowed(value.dtype, name)
-        value = value.view()  # JAX gives an array that it knows its old precision, in either mode.
+        value = own_copy(value)
     try:
         array = value if isinstance(value, jax.Array) else jnp.asarray(value)
     except (TypeError, ValueError) as error:
@@ -69,18 +70,32 @@ def as_state(state: PyTree, name: str) -> PyTree:
     return jax.tree.map(lambda leaf: as_inexact(leaf, name), state, is_leaf=is_list_of_numbers)
 
 
+def read_initial_state(y0: PyTree) -> PyTree:
+    y0 = as_state(y0, "y0")
+    require_finite_start(y0)
+    return y0
+
+
+def require_finite_start(y0: PyTree) -> None:
+    leaves = jax.tree.leaves(y0)
+    if not any(map(np.size, leaves)):
+        raise ValueError("y0 is empty. It must be an array or a pytree of arrays.")
+    if not is_traced(y0) and not all(map(is_finite, leaves)):
+        raise ValueError("y0 holds NaN or inf. Start from a finite state.")
+
+
 def as_args(args: Args) -> Any:
     """Make floats traced, so that a new value does not recompile. Python integers stay static."""
 
     def convert(leaf: Any) -> Any:
         if scipy.sparse.issparse(leaf):
             warn_if_narrowed(leaf.dtype, "args")
-            return BCOO.from_scipy_sparse(leaf)
+            return BCOO.from_scipy_sparse(leaf.copy())
         is_float = isinstance(leaf, float | complex) or (
             isinstance(leaf, np.ndarray | np.generic | jax.Array)
             and jnp.issubdtype(leaf.dtype, jnp.inexact)
         )
-        return as_inexact(leaf, "args") if is_float else leaf
+        return as_inexact(leaf, "args") if is_float else own_copy(leaf)
 
     return jax.tree.map(convert, args)
 

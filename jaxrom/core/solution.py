@@ -4,40 +4,53 @@ import enum
 from collections.abc import Iterator, Sequence
 from typing import Any, TypeVar
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
-from jaxrom.core.arrays import gather, is_finite, map_arrays
+from jaxrom.core.arrays import gather, is_finite, is_mapped, map_arrays, own_copy, with_own_copies
 from jaxrom.core.fields import Fields
 from jaxrom.core.foreign import as_times, from_other_library, without_mask
-from jaxrom.core.inputs import as_args, as_inexact, as_state, is_traced
+from jaxrom.core.inputs import as_args, as_inexact, is_list_of_numbers, is_traced
 from jaxrom.core.kinds import Kind
-from jaxrom.core.trees import describe
+from jaxrom.core.trees import construct, describe, index_leaves, static_difference
 from jaxrom.core.types import Args
 
 Item = TypeVar("Item")
 
+STATIC_REMEDY = (
+    "One model has one static part: pass that value in args and set it inside the function, or "
+    "make it an array of the state."
+)
+
 
 class Status(enum.IntEnum):
-    """How a solve ended."""
+    """How a solve ended.
+
+    `DIVERGED` is a run that stayed finite, but grew because its step is too long for its scheme.
+    """
 
     OK = 0
     BLOW_UP = 1
     NOT_CONVERGED = 2
     TOO_MANY_STEPS = 3
     BAD_TIMES = 4
+    DIVERGED = 5
 
 
 class Solution(Kind):
     """States at a list of times, with the parameters that made them.
 
+    It keeps a copy of each NumPy array that it is given, but leaves a memory map in its file.
+
     Attributes:
         ts: The times.
         ys: The states (or what `save=` made of them), with time as the first axis of each leaf.
-            After a failure, the times that were not reached hold NaN.
+            After a failure, the times that were not reached hold NaN. A run that diverged reached
+            them all.
         args: The parameters passed to the right-hand side.
         status: A `Status` code.
         stats: What the solve did: `steps`, `t_reached`, with a fixed step the `order` and a code
@@ -60,14 +73,14 @@ class Solution(Kind):
         stats: dict[str, Array] | None = None,
     ) -> None:
         ts = as_times(ts)
-        self.ts = jnp.asarray(ts.view() if isinstance(ts, np.ndarray) else ts, float)
+        self.ts = jnp.asarray(own_copy(ts), float)
         if stats is not None:
-            self.ys = ys  # From a solve, which may have saved integers or flags.
+            self.ys = with_own_copies(ys)  # From a solve, which may have saved integers or flags.
         else:
             self.ys = _as_states(jax.tree.map(from_other_library, ys), self.ts.size)
         self.args = as_args(args)
-        self.status = jnp.asarray(status, jnp.int32)
-        self.stats = stats or {}
+        self.status = jnp.asarray(own_copy(status), jnp.int32)
+        self.stats = with_own_copies(stats or {})
         if self.ts.ndim != 1 or any(y.shape[:1] != self.ts.shape for y in jax.tree.leaves(self.ys)):
             raise ValueError(
                 f"ts has shape {self.ts.shape} and ys has shape {describe(self.ys)}. ts must be a "
@@ -76,7 +89,7 @@ class Solution(Kind):
 
     @property
     def ok(self) -> Bool[Array, ""]:
-        """Whether the solve reached the last time."""
+        """Whether the solve reached the last time, and did not diverge."""
         return self.status == int(Status.OK)
 
     def __getitem__(self, members: Any) -> "Solution":
@@ -107,7 +120,12 @@ def _as_states(ys: PyTree, count: int) -> PyTree:
         if not any(map(np.ma.isMaskedArray, ys)):
             return jnp.stack([as_inexact(y, "ys") for y in ys])
         ys = np.ma.stack(ys)
-    return as_state(jax.tree.map(lambda leaf: without_mask(leaf, "ys"), ys), "ys")
+
+    def read(leaf: Any) -> Any:
+        leaf = without_mask(leaf, "ys")
+        return leaf if is_mapped(leaf) and leaf.dtype.kind in "fc" else as_inexact(leaf, "ys")
+
+    return jax.tree.map(read, ys, is_leaf=is_list_of_numbers)
 
 
 def _is_list_of_states(ys: Any, count: int) -> bool:
@@ -118,13 +136,34 @@ def _is_list_of_states(ys: Any, count: int) -> bool:
     )
 
 
-Data = Solution | Sequence[Solution]
+Data = Solution | diffrax.Solution | Sequence[Solution | diffrax.Solution]
 
 
 def is_data(data: Any) -> bool:
-    if isinstance(data, list | tuple):
-        return len(data) > 0 and all(isinstance(run, Solution) for run in data)
-    return isinstance(data, Solution)
+    runs = data if isinstance(data, list | tuple) else [data]
+    return len(runs) > 0 and all(isinstance(run, Solution | diffrax.Solution) for run in runs)
+
+
+def as_solution(run: Any, name: str) -> Solution:
+    """One of ours as it is, or diffrax's as one of ours. That does not hold its `args`."""
+    if not isinstance(run, diffrax.Solution):
+        return run
+    ts: Any = run.ts
+    if not eqx.is_array(ts) or run.ys is None:
+        raise ValueError(
+            f"{name} holds a diffrax solution without one list of times and states. Solve with "
+            "saveat=diffrax.SaveAt(ts=ts)."
+        )
+    if ts.ndim > 1:  # Made under `vmap`.
+        fields = {"ts": ts, "ys": run.ys, "args": None, "stats": {}}
+        return construct(Solution, status=jnp.zeros(len(ts), jnp.int32), **fields)
+    if is_traced(run):
+        return Solution(ts, run.ys)
+    if not diffrax.is_okay(run.result):
+        cause = diffrax.RESULTS[run.result].partition("\n")[0]  # type: ignore[misc]
+        raise ValueError(f"{name} holds a diffrax solve that failed. Run it again: {cause}")
+    reached = np.isfinite(ts).sum()  # diffrax fills the room that it did not use with inf.
+    return Solution(*index_leaves((ts, run.ys), slice(reached)))
 
 
 def as_runs(data: Data, name: str = "data") -> list[Solution]:
@@ -137,11 +176,18 @@ def as_runs(data: Data, name: str = "data") -> list[Solution]:
             "Wrap snapshots made elsewhere: jaxrom.Solution(ts, ys, args=...)."
         )
     runs: list[Solution] = []
-    for given in [data] if isinstance(data, Solution) else data:
+    for each in data if isinstance(data, list | tuple) else [data]:
+        given = as_solution(each, name)
         runs += [given] if given.ts.ndim == 1 else list(given)
     for number, run in enumerate(runs):
         if any(y.shape[:1] != run.ts.shape for y in jax.tree.leaves(run.ys)):
             raise ValueError(f"{name} holds no states for each time. Sweep without keep=.")
+        structures = map(jax.tree.structure, (run.ys, runs[0].ys))
+        if static := number and static_difference(*structures):
+            raise ValueError(
+                f"Trajectories {number} and 0 of {name} differ in a static part of their states: "
+                f"{static}. {STATIC_REMEDY}"
+            )
         if not is_traced(run.ts) and not (np.diff(run.ts) >= 0).all():
             raise ValueError(
                 f"The times of trajectory {number} of {name} are not in order. Sort its snapshots "

@@ -1,5 +1,6 @@
 """Arithmetic on states, which are pytrees of arrays."""
 
+import contextlib
 import copy
 import functools
 import operator
@@ -9,6 +10,7 @@ from typing import Any, TypeVar
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, ArrayLike, Bool, Float, PyTree
 
@@ -91,7 +93,89 @@ def as_real_vector(tree: PyTree) -> tuple[Float[Array, " n"], Callable[[Array], 
 
 def describe(tree: PyTree) -> str:
     """The shapes of a tree's leaves, laid out as the tree is."""
-    return str(jax.tree.map(jnp.shape, tree))
+    leaves, structure = jax.tree.flatten(tree)
+    return describe_shapes(structure, [np.shape(leaf) for leaf in leaves])
+
+
+def describe_shapes(structure: Any, shapes: Sequence[tuple[int, ...]]) -> str:
+    """A user's class is never filled with the shapes, since its methods may expect arrays."""
+    if _is_plain(structure):
+        return str(structure.unflatten(shapes))
+    named = zip(leaf_names(structure), shapes, strict=True)
+    listed = ", ".join(f"{name.lstrip('.')}: {shape}" for name, shape in named)
+    return f"{structure.node_data()[0].__name__}({listed})"
+
+
+def _is_plain(structure: Any) -> bool:
+    node = structure.node_data()
+    plain = node is None or node[0] in (dict, list, tuple, type(None))
+    return plain and all(map(_is_plain, structure.children()))
+
+
+def leaf_names(structure: Any) -> list[str]:
+    """The path to each leaf, such as `['u']` or `.velocity[0]`."""
+    marks = [np.zeros(()) for _ in range(structure.num_leaves)]
+    try:
+        tree = structure.unflatten(marks)
+    except Exception:  # A class that checks its arrays as it is made.
+        return [f"[{number}]" for number in range(len(marks))]
+    return _names_below(tree)
+
+
+def _names_below(node: Any) -> list[str]:
+    if node is None:
+        return []
+    children = jax.tree.leaves_with_path(node, is_leaf=lambda child: child is not node)
+    if [path for path, _ in children] == [()]:
+        return [""]
+    steps = [(_name_of_child(node, key, child), child) for (key,), child in children]
+    return [step + rest for step, child in steps for rest in _names_below(child)]
+
+
+def _name_of_child(node: Any, key: Any, child: Any) -> str:
+    """A class that was registered without keys only numbers its children. Find their attributes."""
+    if not isinstance(key, jax.tree_util.FlattenedIndexKey):
+        return str(key)
+    names = [*getattr(node, "__dict__", ()), *getattr(node, "__slots__", ())]
+    held = (f".{name}" for name in names if getattr(node, name, None) is child)
+    return next(held, f"[{key.key}]")
+
+
+def difference_in_form(found: PyTree, wanted: PyTree) -> str:
+    """How one tree differs from another in its shapes or static parts. Empty if it does not."""
+    structure: Any
+    (leaves, structure), (others, other) = jax.tree.flatten(found), jax.tree.flatten(wanted)
+    if structure == other and list(map(np.shape, leaves)) == list(map(np.shape, others)):
+        return ""
+    if static := static_difference(structure, other):
+        return f"a state with another static part, {static}"
+    return f"shape {describe(found)} for a state of shape {describe(wanted)}"
+
+
+def static_difference(one: Any, other: Any) -> str:
+    """For two structures of the same classes, the first static value in which they differ."""
+    nodes = one.node_data(), other.node_data()
+    if None in nodes or nodes[0][0] is not nodes[1][0] or nodes[0][0] is dict:
+        if None in nodes or nodes[0] != nodes[1]:
+            return ""
+    elif one.num_leaves != other.num_leaves:
+        return ""
+    elif nodes[0][1] != nodes[1][1]:
+        return _static_field(one, other)
+    pairs = zip(one.children(), other.children(), strict=False)
+    return next(filter(None, (static_difference(*pair) for pair in pairs)), "")
+
+
+def _static_field(one: Any, other: Any) -> str:
+    kind, values = one.node_data()
+    with contextlib.suppress(Exception):  # A class that checks its arrays as it is made.
+        marks = [np.zeros(()) for _ in range(one.num_leaves)]
+        first, second = vars(one.unflatten(marks)), vars(other.unflatten(marks))
+        for name, value in first.items():
+            holds_leaves = any(x is mark for x in jax.tree.leaves(value) for mark in marks)
+            if not holds_leaves and np.any(value != second[name]):
+                return f"{kind.__name__}.{name} = {value!r:.40} against {second[name]!r:.40}"
+    return f"{values!r:.60} against {other.node_data()[1]!r:.60} in {kind.__name__}"
 
 
 def construct(kind: type[Module], /, **fields: Any) -> Module:

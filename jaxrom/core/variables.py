@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int
 
+from jaxrom.core.trees import leaf_names
 from jaxrom.core.types import State
 
 # An axis lists variables if it has at most this many entries, and each has at least this many.
@@ -29,12 +30,12 @@ class Variables(NamedTuple):
 
         `variable_axis` names the axis for all leaves that have it, or is "leaf" to slice none.
         """
-        leaves = jax.tree.leaves_with_path(y)
-        _check_axis(variable_axis, max(np.ndim(leaf) for _, leaf in leaves))
+        leaves, structure = jax.tree.flatten(y)
+        _check_axis(variable_axis, max(map(np.ndim, leaves)))
         names: list[str] = []
         labels = []
-        for path, leaf in leaves:
-            shape, name = np.shape(leaf), "y" + jax.tree_util.keystr(path)
+        for path, leaf in zip(leaf_names(structure), leaves, strict=True):
+            shape, name = np.shape(leaf), "y" + path
             axis = _chosen_axis(shape, variable_axis)
             if axis is None:
                 labels.append(np.full(math.prod(shape), len(names)))

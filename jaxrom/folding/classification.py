@@ -4,6 +4,7 @@ import dataclasses
 
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.types import Args, RightHandSide, State
+from jaxrom.dynamics import as_rhs
 from jaxrom.folding.extremes import is_extreme
 from jaxrom.folding.operations import is_nonlocal
 from jaxrom.folding.parts import Dependence
@@ -78,5 +79,5 @@ def structure(rhs: RightHandSide, y: State, args: Args = None, *others: Args) ->
 
     A field in `args` counts as a constant, unless it differs in the `args` of `others` runs.
     """
-    traced = trace_rhs(rhs, as_state(y, "y"), list(map(as_args, (args, *others))))
+    traced = trace_rhs(as_rhs(rhs), as_state(y, "y"), list(map(as_args, (args, *others))))
     return Structure.of(split(traced, FoldSettings()))

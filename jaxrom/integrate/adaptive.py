@@ -23,6 +23,7 @@ class AdaptivePosition(NamedTuple):
     t: Time
     y: State
     proposal: tuple[Time, PyTree] | None  # The end of the next step, and the controller's state.
+    solver_state: PyTree  # What the solver carries from step to step, kept through a pause.
     status: Count
     accepted: Count
     tried: Count
@@ -69,6 +70,7 @@ class AdaptiveSteps(AbstractDriver):
         # diffrax would wrap this check's errors in its own.
         jax.eval_shape(lambda y: evaluate(model, t0, y, args), y0)
         proposal: Any = None
+        solver_state = None
         term, solver = term_of(model), self.solver
         # Only an adaptive controller is sure to go on from any time. Others run in one segment.
         can_pause = isinstance(self.controller, diffrax.AbstractAdaptiveStepSizeController)
@@ -76,11 +78,13 @@ class AdaptiveSteps(AbstractDriver):
             settings = y0, self.dt, args, solver.func, solver.error_order(term)
             proposal = self.controller.init(term, t0, self.ts[-1], *settings)
             proposal = jax.tree.map(jnp.asarray, proposal)
+            first_end = jnp.minimum(proposal[0], self.ts[-1])
+            solver_state = jax.tree.map(jnp.asarray, solver.init(term, t0, first_end, y0, args))
         status = jnp.where(are_valid(self.ts, self.dt), zero, jnp.int32(Status.BAD_TIMES))
         first = nan_unless(status == 0, watched(self.output, t0, y0, args))
         return Run(
             allocate_saves(first, len(self.ts)),
-            AdaptivePosition(t0, y0, proposal, status, zero, zero),
+            AdaptivePosition(t0, y0, proposal, solver_state, status, zero, zero),
         )
 
     def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
@@ -91,7 +95,7 @@ class AdaptiveSteps(AbstractDriver):
             controller = _PausingController(controller, old.proposal, steps)  # type: ignore[call-arg, arg-type]
         # A run that has failed is given no time to go.
         ts = jnp.where(old.status == 0, jnp.maximum(self.ts, old.t), 0)
-        result = self._diffeqsolve(model.bind(args), old.y, ts, controller, args)
+        result = self._diffeqsolve(model.bind(args), old, ts, controller, args)
         (saved_ts, (t,)), ((ys, finite), y) = result.ts, result.ys
 
         tried = old.tried + result.stats["num_steps"].astype(jnp.int32)
@@ -99,6 +103,7 @@ class AdaptiveSteps(AbstractDriver):
             t=t,
             y=jax.tree.map(lambda leaf: leaf[0], y),
             proposal=None if old.proposal is None else result.controller_state[0],
+            solver_state=None if old.proposal is None else result.solver_state,
             status=_status(result.result, ~(t < ts[-1]), tried < self.max_steps),
             accepted=old.accepted + result.stats["num_accepted_steps"].astype(jnp.int32),
             tried=tried,
@@ -131,22 +136,24 @@ class AdaptiveSteps(AbstractDriver):
         return True
 
     def _diffeqsolve(
-        self, model: AbstractModel, y0: State, ts: Array, controller: Any, args: Args
+        self, model: AbstractModel, old: AdaptivePosition, ts: Array, controller: Any, args: Args
     ) -> Any:
         def save(t: Any, y: State, args: Args) -> tuple[PyTree, Array]:
             # The solver's state may drift off the model's space, in ways that the rate never sees.
             return watched(self.output, t, model.leave(*model.enter(y)), args), all_finite(y)
 
         saves = diffrax.SubSaveAt(ts=ts, fn=save), diffrax.SubSaveAt(t1=True)
+        pauses = old.proposal is not None
         return diffrax.diffeqsolve(
             term_of(model),
             self.solver,
             ts[0],
             ts[-1],
             None if self.dt is None else jnp.where(self.dt > 0, self.dt, 1),
-            y0,
+            old.y,
             args,
-            saveat=diffrax.SaveAt(subs=saves, controller_state=not self.differentiable),
+            saveat=diffrax.SaveAt(subs=saves, controller_state=pauses, solver_state=pauses),
+            solver_state=old.solver_state,
             stepsize_controller=controller,
             event=diffrax.Event(lambda t, y, args, **_: ~all_finite(y)),
             # DirectAdjoint is the one that serves both forward and reverse mode.

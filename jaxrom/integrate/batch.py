@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, PyTree
 
+from jaxrom.core.arrays import gather
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, Count, State
@@ -54,10 +55,12 @@ def solve_at_once(setup: SweepSetup, chunk: Inputs) -> Results:
 
 
 def solve_in_segments(setup: SweepSetup, chunk: Inputs) -> Results:
-    run, _ = in_segments(
+    run, suspect = in_segments(
         _solve_further, _begin(setup, chunk), (setup, chunk), lambda fraction: None
     )
     result = _end(run.position, setup)._replace(ys=run.ys)
+    if gather(suspect).any():
+        result = result._replace(status=_checked(setup, chunk, run))
     return result._asdict() if setup.keep is None else _keep(setup, chunk, result)
 
 
@@ -71,16 +74,26 @@ def _begin(setup: SweepSetup, chunk: Inputs) -> Run:
 @functools.partial(tuned_jit, donate_first=True)
 def _solve_further(
     ys: PyTree, position: PyTree, steps: Count, fixed: Any
-) -> tuple[Run, Array, None]:
-    def advance(shared: tuple[SweepSetup, Count], own: tuple[Inputs, Run]) -> tuple[Run, Array]:
+) -> tuple[Run, Array, Array]:
+    def advance(
+        shared: tuple[SweepSetup, Count], own: tuple[Inputs, Run]
+    ) -> tuple[Run, Array, Array]:
         (setup, steps), (member, run) = shared, own
         model, _, args = setup.problem(member)
         run = setup.driver.advance(model, setup.driver.synchronised(run), args, steps)
-        return run, setup.driver.done(run)
+        return run, setup.driver.done(run), setup.driver.is_suspect(model, run)
 
     setup, chunk = fixed
-    run, done = map_members(advance, (setup, steps), (chunk, Run(ys, position)))
-    return run, done, None
+    return map_members(advance, (setup, steps), (chunk, Run(ys, position)))
+
+
+@tuned_jit
+def _checked(setup: SweepSetup, chunk: Inputs, run: Run) -> Array:
+    def status(setup: SweepSetup, own: tuple[Inputs, Run]) -> Count:
+        model, _, args = setup.problem(own[0])
+        return setup.driver.checked(model, own[1], args)
+
+    return map_members(status, setup, (chunk, run))
 
 
 @tuned_jit

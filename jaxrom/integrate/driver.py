@@ -13,7 +13,7 @@ from jax.experimental import multihost_utils
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.core.arrays import gather
-from jaxrom.core.types import Args, Count, State
+from jaxrom.core.types import Args, Count, Flag, State
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.runtime.compile import tuned_jit
 
@@ -71,6 +71,14 @@ class AbstractDriver(eqx.Module):
     def takes_tangents(self) -> bool:
         """Whether a step may hold derivatives, which the compiler should know."""
 
+    def is_suspect(self, model: AbstractModel, run: Run) -> Flag:
+        """Whether a run that has ended well may yet have diverged. This costs next to nothing."""
+        return jnp.array(False)
+
+    def checked(self, model: AbstractModel, run: Run, args: Args) -> Count:
+        """The status of a run that has ended, with that suspicion looked into."""
+        return self.result(run).status
+
     def synchronised(self, run: Run) -> Run:
         """The run, for members of a batch that began together and so need but one counter."""
         return run
@@ -105,6 +113,11 @@ def _slowest(seconds: float) -> float:
     if jax.process_count() == 1:
         return seconds
     return float(multihost_utils.process_allgather(np.float32(seconds)).max())
+
+
+def state_itself(t: Any, y: State, args: Args) -> State:
+    """What is saved by default."""
+    return y
 
 
 def allocate_saves(first: PyTree, count: int) -> PyTree:

@@ -13,6 +13,10 @@ _EXPLANATIONS = {
         "The solution became NaN or inf after t = {t:.6g}. Try a smaller dt or an implicit scheme; "
         "for a reduced model also another rank, or for APG a smaller tau."
     ),
+    Status.DIVERGED: (
+        "The scheme has diverged by t = {t:.6g}: the state has grown greatly, and two half steps "
+        "from it disagree with a whole one. Try a smaller dt, or an implicit scheme such as BDF2."
+    ),
     Status.NOT_CONVERGED: (
         "The implicit step from t = {t:.6g} did not converge. Try a smaller dt, or give the scheme "
         'solver="dense", a preconditioner or a larger max_iterations.'
@@ -51,7 +55,8 @@ def raise_if_failed(solution: Solution, dt: Any = None) -> None:
         if int(status) == Status.OK:
             return
         message = explain(status, t)
-        if dt is not None and int(status) != Status.BAD_TIMES and t + dt * (1 - 1e-6) > end:
+        in_a_step = int(status) in (Status.BLOW_UP, Status.NOT_CONVERGED)
+        if dt is not None and in_a_step and t + dt * (1 - 1e-6) > end:
             message = f"{message} {_PAST_THE_END}"
         hint = "With throw=False, solve returns a status and the good steps instead."
         raise SolveError(f"{message} {hint}", kept)

@@ -46,7 +46,7 @@ def read_times(ts: Any) -> Any:
     """The saved times, checked unless they are traced."""
     ts = as_times(ts)
     traced = is_traced(ts)
-    ts = jnp.asarray(ts) if traced else np.array(ts)  # A copy: see `as_inexact`.
+    ts = jnp.asarray(ts) if traced else np.array(ts)  # A copy: see `own_copy`.
     if ts.ndim != 1 or ts.size == 0 or ts.dtype.kind not in "fiu":
         raise ValueError(
             f"ts must be a vector of times that starts with the initial one, such as [0.0, 1.0]; "
@@ -84,6 +84,11 @@ def plan(ts: Any, dt: Any, points: int, fixed_length: bool) -> Grid:
     # Finding the steps and moving them to the device would take longer than a small solve.
     mode = jax.config.jax_enable_x64  # type: ignore[attr-defined]
     return _known_plan(ts.tobytes(), ts.dtype, dt[()], dt.dtype, points, fixed_length, mode)
+
+
+def plan_on_host(ts: np.ndarray, dt: np.ndarray, points: int) -> Grid:
+    """The same in NumPy's arrays and in 64 bits, for a loop in Python."""
+    return _plan(np, ts, dt, points, False)
 
 
 @functools.lru_cache(maxsize=64)

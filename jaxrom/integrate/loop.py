@@ -8,8 +8,18 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, Float
 
+from jaxrom.core.solution import Status
+from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args, Count, Flag, RightHandSide, State
-from jaxrom.integrate.driver import MOST_STEPS, AbstractDriver, Run, RunResult, allocate_saves
+from jaxrom.integrate.divergence import has_diverged, has_grown, size_of
+from jaxrom.integrate.driver import (
+    MOST_STEPS,
+    AbstractDriver,
+    Run,
+    RunResult,
+    allocate_saves,
+    state_itself,
+)
 from jaxrom.integrate.grid import Grid
 from jaxrom.integrate.loop_body import Carry, LoopBody
 from jaxrom.integrate.model import AbstractModel
@@ -27,6 +37,7 @@ _STEPS_BETWEEN_TESTS = 64
 class FixedPosition(NamedTuple):
     carry: Carry
     saved: Count
+    start_size: Float[Array, ""]
 
 
 class FixedSteps(AbstractDriver):
@@ -39,7 +50,7 @@ class FixedSteps(AbstractDriver):
         body, grid = self._body(model, args), self.grid
         carry = body.first(y0)
         ys = allocate_saves(body.save(carry, grid.ts[0], grid.lags[0]), len(grid.ts))
-        return Run(ys, FixedPosition(carry, jnp.int32(1)))
+        return Run(ys, FixedPosition(carry, jnp.int32(1), size_of(y0)))
 
     def advance(self, model: AbstractModel, run: Run, args: Args, steps: Count) -> Run:
         return self._forward(*self._pieces(model, args), run, steps)
@@ -47,16 +58,32 @@ class FixedSteps(AbstractDriver):
     def whole(self, model: AbstractModel, y0: State, args: Args) -> RunResult:
         run, (step, save) = self.begin(model, y0, args), self._pieces(model, args)
 
-        def forward() -> RunResult:
-            return self.result(self._forward(step, save, run, jnp.int32(MOST_STEPS)))
+        def ended(run: Run) -> tuple[RunResult, State, Flag]:
+            return self.result(run), self._latest(model, run), self.is_suspect(model, run)
 
-        def reversible() -> RunResult:
+        def forward() -> tuple[RunResult, State, Flag]:
+            return ended(self._forward(step, save, run, jnp.int32(MOST_STEPS)))
+
+        def reversible() -> tuple[RunResult, State, Flag]:
             carry, ys = reversible_loop(step, save, run.position.carry, self.grid)
-            return self.result(Run(ys, run.position._replace(carry=carry)))
+            return ended(Run(ys, run.position._replace(carry=carry)))
 
-        if not self.differentiable or self.grid.longest is None:
-            return forward()
-        return with_derivative_of(reversible, forward)
+        plain = not self.differentiable or self.grid.longest is None
+        result, y, suspect = forward() if plain else with_derivative_of(reversible, forward)
+        return result._replace(status=self._status(model, y, args, result.status, suspect))
+
+    def is_suspect(self, model: AbstractModel, run: Run) -> Flag:
+        if not self.scheme.can_diverge:
+            return jnp.array(False)
+        middle = start = run.position.start_size
+        if self.output is state_itself:
+            middle = size_of(index_leaves(run.ys, (len(self.grid.ts) - 1) // 2))
+        grown = has_grown(start, middle, size_of(self._latest(model, run)))
+        return grown & (run.position.carry.status == 0)
+
+    def checked(self, model: AbstractModel, run: Run, args: Args) -> Count:
+        status, suspect = run.position.carry.status, self.is_suspect(model, run)
+        return self._status(model, self._latest(model, run), args, status, suspect)
 
     def result(self, run: Run) -> RunResult:
         carry = run.position.carry
@@ -65,7 +92,7 @@ class FixedSteps(AbstractDriver):
         return RunResult(run.ys, carry.status, stats)
 
     def done(self, run: Run) -> Float[Array, ""]:
-        carry, saved = run.position
+        carry, saved, _ = run.position
         ended = (saved == len(self.grid.ts)) | (carry.status != 0)
         return jnp.where(ended, 1.0, jnp.minimum(carry.taken / self.grid.stops[-1], 0.999))
 
@@ -78,9 +105,24 @@ class FixedSteps(AbstractDriver):
         return not self.scheme.explicit
 
     def synchronised(self, run: Run) -> Run:
-        carry, saved = run.position
+        carry, saved, start_size = run.position
         carry = carry._replace(taken=largest_in_batch(carry.taken))
-        return Run(run.ys, FixedPosition(carry, largest_in_batch(saved)))
+        return Run(run.ys, FixedPosition(carry, largest_in_batch(saved), start_size))
+
+    def _latest(self, model: AbstractModel, run: Run) -> State:
+        carry = run.position.carry
+        return model.leave(carry.history[0], carry.model_state)
+
+    def _status(
+        self, model: AbstractModel, y: State, args: Args, status: Count, suspect: Flag
+    ) -> Count:
+        if not self.scheme.can_diverge:
+            return status
+        point = model, self.scheme, self.grid.ts[-1], self.grid.dt, y, args
+        diverged = jax.lax.cond(
+            largest_in_batch(suspect), lambda: has_diverged(*point), lambda: jnp.array(False)
+        )
+        return jnp.where(suspect & diverged, jnp.int32(Status.DIVERGED), status)
 
     def _body(self, model: AbstractModel, args: Args) -> LoopBody:
         bound = model.bind(args)
@@ -130,7 +172,7 @@ def _loop(step: Advance, save: Save, grid: Grid, until: Count, run: Run, block: 
 
     def reach_and_save(run: Run) -> Run:
         """A save that has not been reached is written all the same, and again later."""
-        carry, saved = run.position
+        carry, saved, start_size = run.position
         index = jnp.minimum(saved, count - 1)
         t, stop, lag = (jax.lax.dynamic_index_in_dim(x, index, keepdims=False) for x in targets)
         carry = reach(carry, jnp.minimum(stop, until))
@@ -139,14 +181,14 @@ def _loop(step: Advance, save: Save, grid: Grid, until: Count, run: Run, block: 
             run.ys,
             save(carry, t, lag),
         )
-        return Run(ys, FixedPosition(carry, index + (carry.taken >= stop)))
+        return Run(ys, FixedPosition(carry, index + (carry.taken >= stop), start_size))
 
     def several(run: Run) -> Run:
         repeats = _STEPS_BETWEEN_TESTS // (block or 1)
         return jax.lax.fori_loop(0, repeats, lambda _, run: reach_and_save(run), run)
 
     def goes_on(run: Run) -> Flag:
-        carry, saved = run.position
+        carry, saved, _ = run.position
         return (saved < count) & (carry.taken < until) & alive(carry)
 
     targets = grid.ts, grid.stops, grid.lags

@@ -2,15 +2,16 @@
 
 import abc
 import dataclasses
-from typing import Any, Self, TypeAlias
+from typing import Any, NamedTuple, Self, TypeAlias
 
 import equinox as eqx
 import jax
 from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrom.core.trees import construct, count_entries
-from jaxrom.core.types import Args, RightHandSide, State, Time
+from jaxrom.core.types import Args, State, Time
 from jaxrom.core.variables import typical_sizes
+from jaxrom.dynamics import AbstractFullModel, as_full_model
 from jaxrom.integrate.step import Step
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import watched
@@ -22,6 +23,19 @@ DENSE_LIMIT = 64
 
 # What a model carries from step to step besides its unknowns, such as the active local basis.
 ModelState: TypeAlias = PyTree[Array]
+
+
+class Stepping(NamedTuple):
+    """The step and the scheme that a model brings, which `solve` takes unless it is given others.
+
+    Attributes:
+        scheme: An `AbstractScheme`, or None for a full model's own step.
+        compulsory: Whether others would give another model, and are refused.
+    """
+
+    dt: float
+    scheme: Any
+    compulsory: bool
 
 
 class AbstractModel(eqx.Module):
@@ -55,6 +69,16 @@ class AbstractModel(eqx.Module):
     def is_sampled(self) -> bool:
         """Whether a rate works on a few entries that stand for the mesh, likewise."""
         return False
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """Its own step and scheme, if it has them."""
+        return None
+
+    @property
+    def state_shapes(self) -> tuple[State, State] | None:
+        """For a reduced model, the shapes and types of its coordinates and of the full state."""
+        return None
 
     @classmethod
     def has_tau(cls) -> bool:
@@ -109,13 +133,17 @@ class AbstractModel(eqx.Module):
 
 
 class FullModel(AbstractModel):
-    """A plain function, for states of this size."""
+    """A full model of any kind as the time loop sees it, for states of this size."""
 
-    rhs: RightHandSide
+    full: AbstractFullModel
     size: int = eqx.field(static=True)
 
     def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
-        return watched(self.rhs, t, y, args)
+        return watched(self.full, t, y, args)
+
+    @property
+    def stepping(self) -> Stepping | None:
+        return None if self.full.dt is None else Stepping(self.full.dt, None, compulsory=True)
 
     @property
     def entries(self) -> int:
@@ -132,6 +160,4 @@ class FullModel(AbstractModel):
 def as_model(rhs: Any, y: State = None) -> AbstractModel:
     if isinstance(rhs, AbstractModel):
         return rhs
-    if not callable(rhs):
-        raise TypeError(f"rhs must be a function rhs(t, y, args) or a model, not {rhs!r:.60}.")
-    return construct(FullModel, rhs=rhs, size=count_entries(y))
+    return construct(FullModel, full=as_full_model(rhs), size=count_entries(y))

@@ -43,6 +43,11 @@ class AbstractScheme(Kind):
         return None
 
     @property
+    def can_diverge(self) -> bool:
+        """Whether a run that has grown greatly is checked by halving a step."""
+        return not self.iterates
+
+    @property
     def points(self) -> int:
         """How many states `interpolate` needs. A cubic's error is O(Δt⁴), enough for order 4."""
         return min(self.order + 1, 4) if self.order <= 4 else self.order
@@ -52,9 +57,7 @@ class AbstractScheme(Kind):
 
         It needs no rates, which LSPG does not have and which are unreliable in a stiff problem.
         """
-        nodes = range(len(latest))
-        weights = [math.prod((lag - j) / (i - j) for j in nodes if j != i) for i in nodes]
-        return combine(weights, latest)
+        return combine(lagrange_weights(len(latest), lag), latest)
 
     @classmethod
     def code(cls) -> int:
@@ -64,3 +67,9 @@ class AbstractScheme(Kind):
     def signature(self) -> dict[str, Int[Array, ""]]:
         """What a solution's `stats` say of the scheme that made it."""
         return {"order": jnp.int32(self.order), "scheme": jnp.int32(self.code())}
+
+
+def lagrange_weights(count: int, lag: Time) -> list[Time]:
+    """The weight of each of the latest states in the one `lag` steps back."""
+    nodes = range(count)
+    return [math.prod((lag - j) / (i - j) for j in nodes if j != i) for i in nodes]  # type: ignore[misc]

@@ -1,7 +1,8 @@
 """`solve`: one entry for full and reduced models, and for every scheme."""
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import diffrax
@@ -9,22 +10,26 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
-from jaxrom.core.arrays import is_finite
-from jaxrom.core.inputs import as_args, as_state, is_traced, positive_integer
+from jaxrom.core.arrays import gather
+from jaxrom.core.inputs import as_args, is_traced, positive_integer, read_initial_state
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
-from jaxrom.core.types import Args, Count, RightHandSide
+from jaxrom.core.types import Args, Count, Flag, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
+from jaxrom.dynamics import as_full_model
 from jaxrom.integrate.adaptive import AdaptiveSteps
 from jaxrom.integrate.diffrax_scheme import as_scheme
-from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments
+from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments, state_itself
 from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
 from jaxrom.integrate.implicit import CrankNicolson
 from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.model import AbstractModel, as_model
+from jaxrom.integrate.own_step import OWN_STEP
 from jaxrom.integrate.progress import progress_bar
+from jaxrom.integrate.python_loop import solve_in_python
+from jaxrom.integrate.save_check import require_save_of_coordinates
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
@@ -56,14 +61,16 @@ def solve(
     ```
 
     Args:
-        rhs: A JAX function `rhs(t, y, args)`, or a Galerkin, APG or LSPG model.
+        rhs: A JAX function `rhs(t, y, args)`, a `Stepper`, or a reduced model.
         y0: An array or a pytree of arrays; for a reduced model, `basis.encode(y0)`.
         ts: The sorted times to save. Those between steps are interpolated at the scheme's order.
         dt: The step, which `ts` never changes. With a controller it is the first step, or None.
+            A `Stepper` brings its own, and so does a model that was made from one.
         scheme: A jaxrom scheme or a diffrax solver. The default is `SSPRK3()`, and for LSPG
             `CrankNicolson()`.
         args: Passed on to `rhs`. Its floats and arrays are traced, so new values do not recompile.
-        save: `save(t, y, args)` is kept at each time in place of the state.
+        save: `save(t, y, args)` is kept at each time in place of the state. For a reduced
+            model, `y` is its coordinates: see `hyper.restrict_output`.
         stepsize_controller: Makes a diffrax solver adaptive: `diffrax.PIDController(rtol, atol)`.
         max_steps: The limit on adaptive steps.
         progress: Show a progress bar; a string labels it.
@@ -72,26 +79,51 @@ def solve(
     """
     transformed = under_transformation()
     driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
-    y0, args = read_initial_state(y0), as_args(args)
+    rhs, y0, compiles = start_run(rhs, ts, y0, args)
+    require_save_of_coordinates(rhs, save, args)
+    if transformed and progress:
+        warn(
+            "solve shows no progress inside jit, vmap or grad. Drop progress= there.", JaxromWarning
+        )
+    label = progress if isinstance(progress, str) else "solve"
+    with progress_bar(label, bool(progress) and not transformed) as show:
+        if compiles:
+            solution = _solve_compiled(driver, rhs, y0, as_args(args), transformed, show)
+        else:
+            solution = solve_in_python(rhs, y0, read_times(ts), args, save, show)  # type: ignore[arg-type]
+    if throw:
+        raise_if_failed(solution, choose_step(rhs, dt) if stepsize_controller is None else None)
+    return solution
+
+
+def start_run(rhs: Any, ts: Any, y0: PyTree, args: Args) -> tuple[Any, PyTree, bool]:
+    """The model and the initial state as a run takes them, and whether JAX can compile that run."""
+    if isinstance(rhs, AbstractModel):
+        return rhs, read_initial_state(y0), True
+    full = as_full_model(rhs)
+    t0 = 0.0 if full.dt is None else read_times(ts)[0]
+    full, y0 = full.start(t0, y0, args)
+    return full, y0, full.is_traceable(t0, y0, args)
+
+
+def _solve_compiled(
+    driver: AbstractDriver,
+    rhs: Any,
+    y0: PyTree,
+    args: Args,
+    transformed: bool,
+    show: Callable[[float], None],
+) -> Solution:
     model, y0, traced_args = with_automatic_axes((as_model(rhs, y0), y0, args))
     if transformed:
-        if progress:
-            warn(
-                "solve shows no progress inside jit, vmap or grad. Drop progress= there.",
-                JaxromWarning,
-            )
         result = _integrate_at_once(driver, model, y0, traced_args)
     else:
-        with progress_bar(
-            progress if isinstance(progress, str) else "solve", bool(progress)
-        ) as show:
-            run = _begin(driver, model, y0, traced_args)
-            run, result = in_segments(_integrate, run, (driver, model, traced_args), show)
+        run = _begin(driver, model, y0, traced_args)
+        run, (result, suspect) = in_segments(_integrate, run, (driver, model, traced_args), show)
         result = result._replace(ys=run.ys)
-    solution = construct(Solution, ts=driver.times, args=args, **result._asdict())
-    if throw:
-        raise_if_failed(solution, dt if stepsize_controller is None else None)
-    return solution
+        if gather(suspect):  # Few runs are, so few compile this.
+            result = result._replace(status=_checked(driver, model, run, traced_args))
+    return construct(Solution, ts=driver.times, args=args, **result._asdict())
 
 
 @tuned_jit
@@ -106,6 +138,11 @@ def _begin(driver: AbstractDriver, model: AbstractModel, y0: PyTree, args: Args)
     return driver.begin(model, y0, args)
 
 
+@tuned_jit
+def _checked(driver: AbstractDriver, model: AbstractModel, run: Run, args: Args) -> Count:
+    return driver.checked(model, run, args)
+
+
 def _workload(*arguments: Any) -> Workload:
     driver, model, _ = arguments[-1]
     derivatives = model.takes_tangents or driver.takes_tangents
@@ -115,10 +152,14 @@ def _workload(*arguments: Any) -> Workload:
 @functools.partial(tuned_jit, workload=_workload, donate_first=True)
 def _integrate(
     ys: PyTree, position: PyTree, steps: Count, fixed: Any
-) -> tuple[Run, Array, RunResult]:
+) -> tuple[Run, Array, tuple[RunResult, Flag]]:
     driver, model, args = fixed
     run = driver.advance(model, Run(ys, position), args, steps)
-    return run, driver.done(run), driver.result(run)._replace(ys=None)
+    return (
+        run,
+        driver.done(run),
+        (driver.result(run)._replace(ys=None), driver.is_suspect(model, run)),
+    )
 
 
 def prepare(
@@ -134,10 +175,10 @@ def prepare(
     """Check the settings, and make the driver for them."""
     scheme, ts = choose_scheme(model, scheme), read_times(ts)
     if controller is None or dt is not None:
-        dt = read_step(dt)
+        dt = choose_step(model, dt)
     if save is not None and not callable(save):
         raise TypeError("save must be a function save(t, y, args). The times to save go in ts.")
-    output = _state_itself if save is None else save
+    output = state_itself if save is None else save
     if controller is None:
         stepping = as_scheme(scheme)
         fixed_length = differentiable or jax.default_backend() != "cpu"
@@ -154,9 +195,31 @@ def prepare(
     return AdaptiveSteps(ts, dt, scheme, controller, max_steps, output, differentiable)
 
 
+def choose_step(model: Any, dt: Any) -> Any:
+    """The step given, checked to suit the model, or the model's own."""
+    if (own := as_model(model).stepping) is None or (dt is not None and not own.compulsory):
+        return read_step(dt)
+    # A float32 copy of the model's own step is no clash.
+    if dt is not None and (is_traced(dt) or not math.isclose(read_step(dt), own.dt, rel_tol=1e-6)):
+        raise ValueError(
+            f"dt = {dt!s:.40} clashes with this {type(model).__name__}, whose own step is "
+            f"{own.dt:g}. Leave dt out: ts may still hold any times."
+        )
+    return read_step(own.dt)
+
+
 def choose_scheme(model: Any, scheme: Any) -> Scheme:
     """The scheme given, checked to suit the model, or the model's default."""
-    least_squares = as_model(model).least_squares
+    least_squares, own = as_model(model).least_squares, as_model(model).stepping
+    if own is not None:
+        default = OWN_STEP if own.scheme is None else own.scheme
+        if scheme is None:
+            return default
+        if own.compulsory and type(scheme) is not type(default):
+            raise ValueError(
+                f"scheme = {type(scheme).__name__} clashes with this {type(model).__name__}, which "
+                "takes its own steps. Leave scheme out."
+            )
     if scheme is None:
         return CrankNicolson() if least_squares else SSPRK3()
     if not isinstance(scheme, Scheme):
@@ -171,17 +234,3 @@ def choose_scheme(model: Any, scheme: Any) -> Scheme:
             "would be Galerkin; use that."
         )
     return scheme
-
-
-def _state_itself(t: Any, y: PyTree, args: Args) -> PyTree:
-    return y
-
-
-def read_initial_state(y0: PyTree) -> PyTree:
-    y0 = as_state(y0, "y0")
-    leaves = jax.tree.leaves(y0)
-    if not any(leaf.size for leaf in leaves):
-        raise ValueError("y0 is empty. It must be an array or a pytree of arrays.")
-    if not is_traced(y0) and not all(map(is_finite, leaves)):
-        raise ValueError("y0 holds NaN or inf. Start from a finite state.")
-    return y0

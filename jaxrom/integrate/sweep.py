@@ -2,7 +2,6 @@
 
 import math
 import numbers
-import operator
 import os
 from collections.abc import Callable, Sequence
 from pathlib import Path
@@ -16,14 +15,19 @@ from jax.experimental import multihost_utils
 from jaxtyping import ArrayLike, Float, PyTree
 
 from jaxrom.core.arrays import arrays_of, gather, map_arrays
+from jaxrom.core.inputs import as_state, require_finite_start
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
+from jaxrom.dynamics import AbstractFullModel, as_rhs
 from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
-from jaxrom.integrate.members import Inputs, read_members
+from jaxrom.integrate.grid import read_times
+from jaxrom.integrate.members import Inputs, member_of, read_members, state_reader
 from jaxrom.integrate.progress import progress_bar
-from jaxrom.integrate.solve import Scheme, prepare, read_initial_state
+from jaxrom.integrate.python_sweep import sweep_in_python
+from jaxrom.integrate.save_check import require_save_of_coordinates
+from jaxrom.integrate.solve import Scheme, prepare, start_run
 from jaxrom.integrate.store import DiskStore, MemoryStore
 from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
@@ -56,7 +60,8 @@ def sweep(
 ) -> Solution:
     """`solve` for each member of a batch, with one compile. The arguments not listed are `solve`'s.
 
-    With several processes, each must make the same call, and each gets every result.
+    With several processes, each must make the same call, and each gets every result. The members
+    of a `Stepper` that JAX cannot trace run one after another.
 
     ```python
     mus = np.linspace(0.1, 0.3, 100)
@@ -79,15 +84,32 @@ def sweep(
     """
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not 0 < memory < np.inf:
         raise ValueError(f"memory must be a number of bytes, such as 2e9, not {memory!r}.")
-    shared, batch, count = read_members(rhs, {"args": args, "y0": y0, "tau": tau}, over)
-    inputs, transformed = shared | batch, under_transformation()
-    read_initial_state(inputs["y0"])
+    rhs, given, transformed = (
+        as_rhs(rhs),
+        {"args": args, "y0": y0, "tau": tau},
+        under_transformation(),
+    )
     driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    label = progress if isinstance(progress, str) else "sweep"
+    bar = progress_bar(label, bool(progress) and jax.process_index() == 0)
+    read_state: Any = as_state
+    if isinstance(rhs, AbstractFullModel) and rhs.dt is not None:
+        shared, batch, count = read_members(rhs, given, over, read_state=None)
+        first = shared | member_of(batch, 0)
+        rhs, like, compiles = start_run(rhs, ts, first["y0"], first["args"])
+        if not compiles:
+            with bar as show:
+                members = shared, batch, count
+                return sweep_in_python(rhs, members, read_times(ts), save, keep, directory, show)  # type: ignore[arg-type]
+        read_state = state_reader(like)
+    shared, batch, count = read_members(rhs, given, over, read_state)
+    inputs = shared | batch
+    require_finite_start(inputs["y0"])
+    if save is not None:
+        require_save_of_coordinates(rhs, save, (shared | member_of(batch, 0))["args"])
     setup = SweepSetup(rhs, driver, keep, shared)
     if not transformed:
-        label = progress if isinstance(progress, str) else "sweep"
-        visible = bool(progress) and jax.process_index() == 0
-        with progress_bar(label, visible) as show:
+        with bar as show:
             results = _run_in_chunks(*release((setup, batch)), count, memory, directory, show)
     elif directory is None:
         results = _solve_chunk(setup, batch)
@@ -117,7 +139,7 @@ def _run_in_chunks(
     show: Callable[..., None],
 ) -> dict[str, PyTree]:
     batch = map_arrays(_on_host, batch)
-    first = map_arrays(lambda x: x[0], batch)
+    first = member_of(batch, 0)
     program, arrays = solve_member.prepare(setup, first)
     trace, result = program.traced(arrays)
     size = _chunk_size(trace.jaxpr, first, result, count, memory)
@@ -132,7 +154,7 @@ def _run_in_chunks(
     else:
         text = program.jitted.lower(*arrays).as_text()
         # The program does not show what a callback computes, but its results do.
-        ends = [map_arrays(operator.itemgetter(i), batch) for i in (0, -1) if "callback" in text]
+        ends = [member_of(batch, i) for i in (0, -1) if "callback" in text]
         key = fingerprint(text, (setup, batch, [solve_member(setup, member) for member in ends]))
         store = DiskStore(result, count, Path(directory).expanduser(), key)
 

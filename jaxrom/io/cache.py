@@ -15,15 +15,21 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxrom.core.inputs import as_args, as_state, one_of, positive_integer
-from jaxrom.core.solution import Solution
+from jaxrom.core.inputs import as_args, one_of, positive_integer
+from jaxrom.core.solution import Solution, Status
+from jaxrom.core.trees import construct, index_leaves
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.integrate.diffrax_scheme import as_scheme
-from jaxrom.integrate.grid import read_step, read_times
+from jaxrom.integrate.divergence import has_diverged, has_grown
+from jaxrom.integrate.failure import raise_if_failed
+from jaxrom.integrate.grid import read_times
+from jaxrom.integrate.model import as_model
 from jaxrom.integrate.progress import progress_bar
-from jaxrom.integrate.solve import choose_scheme, solve
+from jaxrom.integrate.python_loop import kept_args
+from jaxrom.integrate.solve import choose_scheme, choose_step, solve, start_run
 from jaxrom.problems.problem import Problem, initial_state
+from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.rhs import evaluate
@@ -31,8 +37,11 @@ from jaxrom.runtime.stale import cached_traces, recording_calls
 from jaxrom.runtime.timing import timed
 
 _SETTINGS = ("y0", "ts", "dt", "scheme", "args")
+_STATS = ("steps", "t_reached", "run_seconds", "best_run_seconds")
 
 Record = dict[str, Any]
+
+_has_diverged = tuned_jit(has_diverged)
 
 
 @cached_traces()
@@ -44,7 +53,8 @@ def cached_solve(
     A run that was killed goes on from its last checkpoint, and ends with the same bits as one that
     was not. Files go to `$JAXROM_CACHE`, or else to `jaxrom` in the user's cache directory, and can
     be deleted at any time. Their names stand for every setting and for the right-hand side's code
-    and arrays, so a change to any of them starts a new run.
+    and arrays, so a change to any of them starts a new run. A step that JAX cannot trace shows no
+    code, so its stored run is used only if one step from each saved state is what it was.
 
     The solution's `stats` hold `steps`, `t_reached`, `order`, `scheme`, the `run_seconds` that the
     run took without compiling, and `best_run_seconds`: the whole run at the pace of its fastest
@@ -64,23 +74,36 @@ def cached_solve(
     for name in overrides:
         one_of(name, _SETTINGS, "An override")
     y0, ts, dt, scheme, args = (overrides.get(name, getattr(problem, name)) for name in _SETTINGS)
-    y0 = as_state(initial_state(y0, args), "y0")
-    ts, dt, args = read_times(ts), read_step(dt), as_args(args)
+    ts, dt = read_times(ts), choose_step(problem.rhs, dt)
     scheme = choose_scheme(problem.rhs, scheme)
+    model, y0, compiles = start_run(problem.rhs, ts, initial_state(y0, args), args)
     checkpoints = positive_integer(checkpoints, "checkpoints")
     segments = _segments(ts, dt, checkpoints if as_scheme(scheme).restartable else 1)
 
-    key = _name(problem.rhs, y0, ts, dt, scheme, args, len(segments))
+    def response(ts: Any, ys: PyTree) -> str:
+        """A hash of what the model does at these states, where no program stands for it."""
+        return "" if compiles else fingerprint("", model.rates(ts, ys, args))
+
+    kept = as_args(args) if compiles else kept_args(args)
+    if compiles:
+        key = _name(problem.rhs, y0, ts, dt, scheme, kept, len(segments))
+    else:
+        first_step = model.advance(ts[0], y0, args)
+        key = fingerprint(f"{len(segments)}", (y0, ts, dt, kept, first_step))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
     record = _read(finished)
-    if record is None:
-        advance = functools.partial(solve, problem.rhs, dt=dt, scheme=scheme, args=args)
-        record = _run(advance, y0, segments, unfinished, progress)
-        write_arrays(finished, record)
+    if record is None or record.get("response", "") != response(ts, _unpack(record, y0)):
+        advance = functools.partial(_solve_segment, model, dt=dt, scheme=scheme, args=args)
+        record = _run(advance, response, y0, segments, unfinished, progress)
+        if compiles:
+            _require_no_divergence(model, ts, _unpack(record, y0), dt, scheme, kept)
+        write_arrays(finished, record | {"response": response(ts, _unpack(record, y0))})
         shutil.rmtree(unfinished, ignore_errors=True)
-    stats = {name: jnp.asarray(record[name]) for name in record if not name.startswith("leaf")}
-    stats |= as_scheme(scheme).signature()
-    return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), args, stats=stats)
+    stats = {name: jnp.asarray(record[name]) for name in _STATS} | as_scheme(scheme).signature()
+    if compiles:
+        return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), kept, stats=stats)
+    fields = {"ts": ts, "ys": _unpack(record, y0), "args": kept, "stats": stats}
+    return construct(Solution, status=np.asarray(Status.OK, np.int32), **fields)
 
 
 class _Segment(NamedTuple):
@@ -107,6 +130,7 @@ def _segments(ts: Float[np.ndarray, " times"], dt: np.ndarray, count: int) -> li
 
 def _run(
     advance: Callable[..., Solution],
+    response: Callable[[Any, PyTree], str],
     y0: PyTree,
     segments: list[_Segment],
     directory: Path,
@@ -117,12 +141,17 @@ def _run(
     with progress_bar(label, visible=bool(progress)) as show:
         for number, segment in enumerate(segments):
             record = _read(checkpoint := directory / f"{number}.npz")
+            if record and record.get("response", "") != response(segment.ts, _unpack(record, y0)):
+                for later in range(number, len(segments)):  # They were made by another step.
+                    (directory / f"{later}.npz").unlink(missing_ok=True)
+                record = None
             if record is None:
                 run, timing = timed(functools.partial(advance, state, segment.ts))
                 counts = {name: run.stats[name] for name in ("steps", "t_reached")}
-                write_arrays(checkpoint, record := _pack(run.ys) | counts | {"seconds": timing.run})
+                notes = {"seconds": timing.run, "response": response(segment.ts, run.ys)}
+                write_arrays(checkpoint, record := _pack(run.ys) | counts | notes)
             ys = _unpack(record, y0)
-            state = jax.tree.map(lambda leaf: jnp.asarray(leaf[-1]), ys)
+            state = index_leaves(ys, -1)
             saves.append(jax.tree.map(lambda leaf, kept=segment.wanted: leaf[kept], ys))
             records.append(record)
             show((number + 1) / len(segments))
@@ -135,6 +164,27 @@ def _run(
         "run_seconds": seconds.sum(),
         "best_run_seconds": (seconds / np.maximum(steps, 1)).min() * steps.sum(),
     }
+
+
+def _solve_segment(model: Any, y0: PyTree, ts: np.ndarray, **settings: Any) -> Solution:
+    run = solve(model, y0, ts, throw=False, **settings)
+    if int(run.status) != Status.DIVERGED:  # That is judged on the whole run.
+        raise_if_failed(run, settings["dt"])
+    return run
+
+
+def _require_no_divergence(
+    model: Any, ts: np.ndarray, ys: PyTree, dt: Any, scheme: Any, args: Args
+) -> None:
+    if not (scheme := as_scheme(scheme)).can_diverge:
+        return
+    *_, last = states = [index_leaves(ys, i) for i in (0, (len(ts) - 1) // 2, -1)]
+    point = as_model(model, last), scheme, jnp.asarray(ts[-1], float), jnp.asarray(dt, float)
+    sizes = [max(np.max(abs(x), initial=0) for x in jax.tree.leaves(y)) for y in states]
+    if has_grown(*sizes) and _has_diverged(*point, last, args):
+        raise_if_failed(
+            Solution(ts, ys, args, status=Status.DIVERGED, stats={"t_reached": point[2]})
+        )
 
 
 def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Args, cuts: int) -> str:

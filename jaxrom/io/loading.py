@@ -14,6 +14,7 @@ from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
+from jaxrom.dynamics import as_rhs
 from jaxrom.io.archive import Json, Reader, subtrees
 from jaxrom.io.migrations import defaults_of, with_evaluator_named, with_tail_norm
 from jaxrom.projection import AbstractReducedModel
@@ -33,6 +34,7 @@ def load(
             restriction, or a state or `args` of your own class. Give one, a tuple of several, or
             a model that holds them. Their numbers are replaced by the saved ones.
     """
+    rhs = None if rhs is None else as_rhs(rhs)
     path, templates = Path(path).expanduser(), subtrees(like)
     if not path.is_file():
         raise FileNotFoundError(f"{path} is not a file. The working folder is {Path.cwd()}.")

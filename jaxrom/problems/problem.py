@@ -6,14 +6,17 @@ from typing import Any
 
 from jaxtyping import ArrayLike, Float, PyTree
 
+from jaxrom.core.arrays import with_own_copies
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.dynamics import as_rhs
+from jaxrom.integrate.model import as_model
 from jaxrom.integrate.solve import Scheme, solve
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Problem:
-    """A right-hand side with its initial state, times, step, scheme and parameters.
+    """A full model with its initial state, times, step, scheme and parameters.
 
     ```python
     problem = jaxrom.Problem(rhs, y0, ts, dt, train_args=[0.1, 0.2, 0.3])
@@ -21,6 +24,7 @@ class Problem:
     ```
 
     Attributes:
+        rhs: A function `rhs(t, y, args)`, or a `Stepper`, with which `dt` may be left out.
         y0: The initial state, or a function `y0(args)` that gives it.
         train_args: Parameters to take snapshots at, if not just `args`. `reduce(problem)` runs
             only those that it needs.
@@ -33,7 +37,7 @@ class Problem:
     rhs: RightHandSide
     y0: PyTree
     ts: Float[ArrayLike, " times"]
-    dt: float
+    dt: float = None  # type: ignore[assignment]
     scheme: Scheme | None = None
     args: Args = None
     train_args: Sequence[Any] | None = None
@@ -41,6 +45,17 @@ class Problem:
     weights: Any = None
     cells: Any = None
     outputs: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        object.__setattr__(self, "rhs", as_rhs(self.rhs))
+        for name in ("y0", "ts", "args", "train_args", "test_args", "weights", "cells"):
+            object.__setattr__(self, name, with_own_copies(getattr(self, name)))
+        if self.dt is None:
+            if (own := as_model(self.rhs).stepping) is None:
+                raise TypeError(
+                    "Problem needs dt, as in Problem(rhs, y0, ts, dt). Only a Stepper has its own."
+                )
+            object.__setattr__(self, "dt", own.dt)
 
     @property
     def candidate_args(self) -> list[Any]:

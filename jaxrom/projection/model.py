@@ -2,6 +2,7 @@
 
 from typing import Any, ClassVar, Self
 
+import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,9 @@ from jaxrom.core.inputs import is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import describe, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide, Time
-from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel
+from jaxrom.dynamics import AbstractFullModel, as_rhs
+from jaxrom.integrate.explicit import Euler
+from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel, Stepping
 from jaxrom.integrate.scheme import AbstractScheme, Step
 from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
@@ -53,6 +56,8 @@ class AbstractReducedModel(AbstractModel, Kind):
     needs_rhs: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
+        if isinstance(self.rhs, diffrax.AbstractTerm):
+            self.rhs = as_rhs(self.rhs)
         given = self.basis
         if isinstance(given, AbstractSpace) and given.basis is not given:
             self.basis, self.within = given.basis, with_fields(given, basis=None)
@@ -131,6 +136,19 @@ class AbstractReducedModel(AbstractModel, Kind):
     @property
     def least_squares(self) -> bool:
         return Service.RESIDUAL in self.needs
+
+    @property
+    def stepping(self) -> Stepping | None:
+        """A stepper's rate is a difference over its step, which Euler at that step undoes."""
+        if not isinstance(self.rhs, AbstractFullModel) or self.rhs.dt is None or self.least_squares:
+            return None
+        return Stepping(self.rhs.dt, Euler(), compulsory=False)
+
+    @property
+    def state_shapes(self) -> tuple[Any, Any]:
+        layout, dtype = self.basis.layout, self.basis.blocks[0].modes.dtype
+        full = layout.structure.unflatten([jax.ShapeDtypeStruct(x, dtype) for x in layout.shapes])
+        return jax.ShapeDtypeStruct((self.basis.rank,), dtype), full
 
     @property
     def dense_limit(self) -> int:

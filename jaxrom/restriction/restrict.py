@@ -14,6 +14,7 @@ from jaxrom.core.inputs import as_args, as_inexact, as_state
 from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
+from jaxrom.dynamics import as_rhs
 from jaxrom.restriction.derived import DerivedRestriction, derive
 from jaxrom.restriction.entries import Ids
 from jaxrom.runtime.compile import tuned_jit, under_transformation
@@ -129,7 +130,7 @@ def restrict(
         by_hand: Your own restriction, to use instead: `by_hand(rows)` returns the stencil and a
             function `(t, y[stencil], args)`.
     """
-    part = checked_restriction(rhs, y, rows, args, t, by_hand)
+    part = checked_restriction(as_rhs(rhs), y, rows, args, t, by_hand)
     if part.whole_operations:
         warn(
             f"These operations are evaluated whole: {'; '.join(part.whole_operations)}. The values "

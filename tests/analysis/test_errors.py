@@ -42,3 +42,21 @@ def test_other_times_are_refused(case):
     basis, reduced, full, _ = case
     with pytest.raises(ValueError, match=r"ts=full\.ts"):
         analysis.error_history(basis, Solution(2 * full.ts, reduced.ys), full)
+
+
+@pytest.mark.parametrize("center", [True, False])
+@pytest.mark.parametrize(("offset", "unit"), [(300, 1), (0, 1e-25), (3, 1e25)])
+def test_float32_data_is_measured_in_float64(offset, unit, center, rng):
+    shapes = np.linalg.qr(rng.standard_normal((32, 2)))[0].T
+    ys = np.float32(unit * (offset + rng.standard_normal((9, 2)) * [1, 0.01] @ shapes))
+    with jax.enable_x64(False):
+        full = Solution(np.arange(9), ys)
+        basis = pod(full, rank=1, center=center, scale_axis="leaf")
+        reduced = Solution(full.ts, basis.encode(ys))
+        found = analysis.fluctuation_error(basis, reduced, full)
+        traced = jax.jit(analysis.fluctuation_error)(basis, reduced, full)
+        modes, ys = np.asarray(basis.modes, float), np.asarray(ys, float)
+    model = np.asarray(reduced.ys, float) @ modes + (np.asarray(basis.center) if center else 0)
+    true = np.linalg.norm(model - ys) / np.linalg.norm(ys - ys.mean(axis=0))
+    assert true > 1e-3 and float(found) == pytest.approx(true, rel=1e-6)
+    assert float(traced) == pytest.approx(true, rel=1e-2)

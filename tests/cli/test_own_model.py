@@ -111,3 +111,19 @@ def test_a_function_with_no_tangent_gets_differences(problem):
     Path("heat.py").write_text("import jax" + model)
     assert main(["run", "heat.py", "--method", "apg", "--tau", "1e-4"]) == 0
     assert results()["rows"][0]["fluctuation_error"] < 0.01
+
+
+def test_a_stepper_is_projected_and_predicts(problem, capsys):
+    stepper = """
+import dataclasses
+step = jaxrom.Stepper(lambda t, y, args: {"u": y["u"] + 0.005 * rhs(t, y, args)["u"]}, 0.005)
+problem = dataclasses.replace(problem, rhs=step, dt=None, scheme=None)
+"""
+    Path("heat.py").write_text(MODEL + stepper)
+    assert main(["run", "heat.py", "--method", "galerkin"]) == 0
+    assert main(["predict", "results/heat/model.npz", "heat.py", "--args", "0.015"]) == 0
+    full = problem.solve(args={"nu": 0.015})
+    np.testing.assert_allclose(np.load("prediction.npz")["ys_u"], full.ys["u"], atol=0.01)
+
+    Path("heat.py").write_text(MODEL + stepper.replace("0.005)", "0.005, traceable=False)"))
+    assert main(["run", "heat.py"]) == 1 and "Add --tol" in capsys.readouterr().err

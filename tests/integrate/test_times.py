@@ -88,7 +88,7 @@ def test_where_a_run_is_cut_changes_no_bit(driver, monkeypatch):
 
     runs()
     whole = runs()
-    monkeypatch.setattr(importlib.import_module("jaxrom.integrate.driver"), "_STRETCH_SECONDS", 0)
+    monkeypatch.setattr(importlib.import_module("jaxrom.integrate.driver"), "_SEGMENT_SECONDS", 0)
     runs()
     jax.tree.map(assert_array_equal, runs(), whole)
     at_once = jax.jit(lambda y: solve(burgers, y, args=0.1, **options).ys)(Y0)

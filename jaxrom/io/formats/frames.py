@@ -4,7 +4,6 @@ import contextlib
 import dataclasses
 import functools
 import re
-import warnings
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
@@ -64,7 +63,9 @@ def open_frames(path: Path, kind: str) -> Frames:
             if times:
                 reader.set_active_time_point(index)
             # A copy, because a reader may fill the same arrays at its next step.
-            frame = parts_of(pyvista, reader.read().copy())
+            frame = parts_of(pyvista, reader.read(validate=False).copy())
+            for mesh in frame.values():
+                _require_whole_arrays(mesh)
         if not frame:
             raise Refusal(
                 f"pyvista finds no mesh in {path}, in the {kind} format. Check that it is whole "
@@ -98,13 +99,20 @@ def same_mesh(one: Any, other: Any) -> bool:
     return one.n_cells == other.n_cells and np.array_equal(one.points, other.points)
 
 
+def _require_whole_arrays(mesh: Any) -> None:
+    """pyvista would only warn."""
+    for arrays, count in (mesh.GetPointData(), mesh.n_points), (mesh.GetCellData(), mesh.n_cells):
+        for array in map(arrays.GetAbstractArray, range(arrays.GetNumberOfArrays())):
+            if (length := array.GetNumberOfTuples()) != count:
+                raise ValueError(f"{array.GetName()} has {length} values, and should have {count}")
+
+
 @contextlib.contextmanager
 def _watching(pyvista: Any, path: Path, kind: str) -> Iterator[None]:
     """VTK reports a fault only in its log, and returns what it has read so far."""
     with pyvista.vtk_verbosity("off"), pyvista.VtkErrorCatcher(send_to_logging=False) as log:
         try:
-            with warnings.catch_warnings(action="error", category=pyvista.InvalidMeshWarning):
-                yield
+            yield
         except Refusal:
             raise
         except Exception as error:  # pyvista's readers fail in many ways.
