@@ -188,7 +188,5 @@ def construct(kind: type[Module], /, **fields: Any) -> Module:
 
 def with_fields(module: Module, /, **fields: Any) -> Module:
     """A copy with these fields replaced, passing by the constructor likewise."""
-    changed = copy.copy(module)
-    for name, value in fields.items():
-        object.__setattr__(changed, name, value)
-    return changed
+    # Not `copy.copy`: Equinox holds on to a module from `__new__` until its constructor ends.
+    return construct(type(module), **vars(module) | fields)

@@ -4,13 +4,22 @@ import itertools
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
 import numpy as np
 
-from jaxrom.folding.operations import ITERATIVE, MOST_SCALARS, PRODUCTS, linear_operands
+from jaxrom.folding.operations import (
+    ITERATIVE,
+    MOST_SCALARS,
+    PRODUCTS,
+    is_guard,
+    linear_operands,
+    offsets,
+    zeros_like,
+)
 from jaxrom.folding.parts import Dependence, Factor, Key, Part, Sum, collect, times
 from jaxrom.folding.subgraph import is_complex, is_inexact, real_size, to_real
 from jaxrom.folding.traced import TracedRhs
-from jaxrom.folding.traversal import ancestors, before_broadcasts, label, on_inputs
+from jaxrom.folding.traversal import ancestors, before_broadcasts, derive, label, on_inputs
 from jaxrom.tracing.graph import Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
@@ -88,16 +97,16 @@ class Expansion:
 
     def _expand(self, op: Operation) -> Sequence[Sum] | None:
         """The sum for each output, or None if the operation is neither linear nor a product."""
-        if op.name in ITERATIVE and not self.fold_iterations:
+        if op.kind in ITERATIVE and not self.fold_iterations:
             return None
         if (numbers := linear_operands(op)) is not None:
             return self._linear(op, numbers)
-        if op.name in PRODUCTS:
-            pair = [op.inputs[number] for number in PRODUCTS[op.name]]
+        if op.kind in PRODUCTS:
+            pair = [op.inputs[number] for number in PRODUCTS[op.kind]]
             fixed = all(node.is_constant or node in pair for node in op.inputs)
             if fixed and all(map(is_inexact, pair)):
                 return [collect(self._product(op))]
-        if op.name == "select_n" and is_inexact(op.outputs[0]):
+        if op.kind == "select_n" and is_inexact(op.outputs[0]):
             return self._choice(before_broadcasts(op.inputs[0]), op.inputs[1:])
         return None
 
@@ -105,7 +114,7 @@ class Expansion:
         """A choice by t or args between polynomials. Any other case may be NaN when not taken."""
         if which.size != 1 or which.level == Level.STATE:
             return None
-        if _is_guard(cases):
+        if is_guard(cases):
             return [self.sum_of(cases[1])] if self._skip_guards else None
         if any(part.obstacles for case in cases for part in self.sum_of(case).values()):
             self._guards_needed = True
@@ -118,15 +127,15 @@ class Expansion:
         sums: list[Sum] = [{} for _ in op.outputs]
         for key in dict.fromkeys(itertools.chain(*operands.values())):
             parts = {number: own[key] for number, own in operands.items() if key in own}
-            swaps = {number: _zeros(op.inputs[number]) for number in numbers}
+            swaps = {number: zeros_like(op.inputs[number]) for number in numbers}
             swaps |= {number: part.node for number, part in parts.items()}
             for total, node in zip(sums, _outputs_with(op, swaps), strict=True):
                 total[key] = Part.linear_in(node, parts.values())
-        return sums
+        return list(map(_with_offset_once, sums, offsets(op, numbers)))
 
     def _product(self, op: Operation) -> Iterator[tuple[Key, Part]]:
         """Multiply out the factors, and the constants: (1 + g) x has the linear part x."""
-        numbers = PRODUCTS[op.name]
+        numbers = PRODUCTS[op.kind]
         left, right = (self.sum_of(op.inputs[number]) for number in numbers)
 
         def multiply(x: Part, y: Part) -> Part:
@@ -154,6 +163,18 @@ class Expansion:
                 yield Key(times(key.factor, factor), key.dependence), part
 
 
+def _with_offset_once(total: Sum, offset: Node | None) -> Sum:
+    """An affine operation has added its offset to every part, but only the plain one is due it."""
+    if offset is None:
+        return total
+    return {_PLAIN: Part(offset, 0)} | {
+        key: part
+        if key == _PLAIN
+        else Part.linear_in(derive(jax.lax.sub, part.node, offset), [part])
+        for key, part in total.items()
+    }
+
+
 def _varying(total: Sum) -> list[tuple[Key, Part]]:
     """For each factor, the sum of the parts that are not constant."""
     parts = [(key, part) for key, part in total.items() if not part.node.is_constant]
@@ -162,16 +183,6 @@ def _varying(total: Sum) -> list[tuple[Key, Part]]:
             (key._replace(dependence=Dependence.NONLINEAR), part) for key, part in parts
         ).items()
     )
-
-
-def _is_guard(cases: list[Node]) -> bool:
-    """Whether the choice is that of `trace`, which stops the gradients of a branch not taken."""
-    stop = cases[0].operation
-    return stop is not None and stop.name == "stop_gradient" and stop.inputs == cases[1:]
-
-
-def _zeros(node: Node) -> Node:
-    return Node.constant(np.broadcast_to(np.zeros((), node.dtype), node.shape))
 
 
 def _outputs_with(op: Operation, swaps: dict[int, Node]) -> list[Node]:

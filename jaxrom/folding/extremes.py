@@ -19,7 +19,7 @@ from jaxrom.tracing.graph import Node, Operation
 
 
 def is_extreme(op: Operation, state_size: int) -> bool:
-    return op.name in EXTREMES and is_inexact(op.outputs[0]) and is_nonlocal(op, state_size)
+    return op.kind in EXTREMES and is_inexact(op.outputs[0]) and is_nonlocal(op, state_size)
 
 
 def _extremes(traced: TracedRhs) -> list[Operation]:
@@ -43,7 +43,7 @@ def attained(
         for op, value in zip(
             extremes, run(t, *from_real(y, traced.state), *parameters), strict=True
         ):
-            lines = _lines(op, value if op.name == "reduce_max" else -value)
+            lines = _lines(op, value if op.kind == "reduce_max" else -value)
             top = lines.max(axis=1, keepdims=True)
             found.append((top - lines <= tol * abs(top), lines == top))
         return found
@@ -75,7 +75,7 @@ def narrow(traced: TracedRhs, entries: Sequence[Ids]) -> TracedRhs:
     def rule(op: Operation) -> list[Node] | None:
         if not is_extreme(op, traced.state_size):
             return None
-        kept, extreme = next(remaining), jnp.max if op.name == "reduce_max" else jnp.min
+        kept, extreme = next(remaining), jnp.max if op.kind == "reduce_max" else jnp.min
 
         def narrowed(value: Any) -> Any:
             return extreme(_lines(op, value)[:, kept], axis=1).reshape(op.outputs[0].shape)

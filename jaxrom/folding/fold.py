@@ -1,8 +1,11 @@
 """A folded function: small matrices, with kernels or monomials between them."""
 
+import functools
+from collections.abc import Callable
 from typing import Any
 
 import equinox as eqx
+import jax
 from jaxtyping import Array, ArrayLike
 
 from jaxrom.core.trees import with_fields
@@ -11,6 +14,7 @@ from jaxrom.folding.polynomials import monomials
 from jaxrom.folding.program import FoldProgram
 from jaxrom.folding.subgraph import Vector, to_real
 from jaxrom.restriction.program import Slots
+from jaxrom.runtime.offline import offline_jit
 
 
 class Fold(eqx.Module):
@@ -42,6 +46,18 @@ class Fold(eqx.Module):
             for_terms=tuple(program.kernels[x].prepare(parameters) for x in program.sampled),
             program=program,
         )
+
+    def compile(self, function: Callable[..., Any]) -> Callable[..., Any]:
+        """`function(self, *arguments)`, compiled for a few calls.
+
+        JAX's caches would keep a fold that is passed to `jit` alive, so only its arrays are.
+        """
+        arrays, structure = jax.tree.flatten(self)
+
+        def evaluate(arrays: list[Array], *arguments: Any) -> Any:
+            return function(jax.tree.unflatten(structure, arrays), *arguments)
+
+        return functools.partial(offline_jit(evaluate, rarely_run=True), arrays)
 
 
 class BoundFold(eqx.Module):

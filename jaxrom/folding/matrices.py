@@ -17,7 +17,8 @@ from jaxrom.folding.parts import Dependence, Factor, Sum
 from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
 from jaxrom.restriction.entries import Ids
-from jaxrom.tracing.graph import Node, Operation
+from jaxrom.tracing.graph import Node, Operation, bind
+from jaxrom.tracing.primitives import with_explicit_modes
 
 Matrices = dict[MatrixKey, np.ndarray]
 
@@ -109,7 +110,7 @@ def transposed(inputs: list[Node], outputs: list[Node]) -> Any:
 
         return jax.grad(total)(x)
 
-    pull = compile_graph(inputs, outputs, gradient, _without_poles)
+    pull = compile_graph(inputs, outputs, gradient, _transposable)
 
     def rows(tests: list[Any], x: np.ndarray | None) -> Rows:
         at = jax.device_put(np.zeros(sum(map(real_size, inputs))) if x is None else x)
@@ -132,8 +133,11 @@ def _row(tests: Any, number: int) -> np.ndarray:
     return tests[[number]].toarray()[0] if scipy.sparse.issparse(tests) else tests[number]
 
 
-def _without_poles(op: Operation, operands: list[Any]) -> list[Any]:
-    """`where(k > 0, x / k, 0)` is finite, but its transpose is 0 / 0. Such entries are dropped."""
+def _transposable(op: Operation, operands: list[Any]) -> list[Any]:
+    """The operation, in a form whose transpose is right.
+
+    `where(k > 0, x / k, 0)` is finite, but its transpose is 0 / 0. Such entries are dropped.
+    """
     if op.name == "div" and op.inputs[1].is_constant:
         pole = operands[1] == 0
         (quotient,) = op.apply(operands[0], jnp.where(pole, 1, operands[1]))
@@ -143,4 +147,4 @@ def _without_poles(op: Operation, operands: list[Any]) -> list[Any]:
             jnp.where(jnp.isfinite(value), value, 0) if node.is_constant else value
             for node, value in zip(op.inputs, operands, strict=True)
         ]
-    return op.apply(*operands)
+    return bind(with_explicit_modes(op.equation), *operands)

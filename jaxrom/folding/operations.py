@@ -1,14 +1,16 @@
 """What folding knows of each primitive: in which operands it is linear, and how far it reaches."""
 
+import itertools
 import math
 
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
 from jaxrom.folding.subgraph import is_inexact
-from jaxrom.folding.traversal import ancestors, derive
+from jaxrom.folding.traversal import ancestors, on_inputs, replace
 from jaxrom.restriction.local import Need
 from jaxrom.tracing.graph import Level, Node, Operation
+from jaxrom.tracing.primitives import UNLISTED
 from jaxrom.tracing.trace import loop_sizes, trace
 
 # Arrays of up to this many entries are lists of scalars. Larger ones are fields.
@@ -44,27 +46,60 @@ _LINEAR_IN: dict[str, slice] = {
     "select_n": slice(1, None),
 }
 _GLOBAL = {"bcoo_dot_general", "custom_linear_solve", "fft", "scan", "spsolve", "while"}
-_GLOBAL |= {"linear_solve", "triangular_solve", "tridiagonal_solve"}
+_GLOBAL |= {"linear_solve", "triangular_solve", "tridiagonal_solve", "cond", UNLISTED}
 
 
-def linear_operands(op: Operation) -> list[int] | None:
-    """The operands in which the operation is jointly linear, if all its others are constant."""
+def linear_operands(op: Operation, known: Level = Level.CONSTANT) -> list[int] | None:
+    """The operands in which the operation is jointly linear, if all its others are `known`.
+
+    A loop may add a constant as well: see `offsets`.
+    """
     numbers = list(range(len(op.inputs)))
-    if op.name == "custom_linear_solve":
+    varying = [number for number in numbers if op.inputs[number].level > known]
+    if op.kind == "custom_linear_solve":
         linear = numbers[sum(op.params["const_lengths"]) :]
-    elif op.name == "linear_solve":  # Lineax's. A lone operand that varies is taken for the load.
-        linear = [number for number in numbers if not op.inputs[number].is_constant][:1]
-    elif op.name == "scan":
-        linear = _linear_in_loop(op)
-    elif op.name in PRODUCTS:
-        linear = [number for number in PRODUCTS[op.name] if not op.inputs[number].is_constant][:1]
-    elif op.name in _LINEAR_IN and not _fills_in(op):
-        linear = numbers[_LINEAR_IN[op.name]]
+        if len(linear) < sum(map(is_inexact, op.outputs)):  # The solver's own further results.
+            return None
+    elif op.kind == "linear_solve":  # Lineax's. A lone operand that varies is taken for the load.
+        linear = varying[:1]
+    elif op.kind == "scan":
+        linear = _linear_in_loop(op, set(varying))
+    elif op.kind in PRODUCTS:
+        linear = [number for number in PRODUCTS[op.kind] if number in varying][:1]
+    elif op.kind in _LINEAR_IN and not _fills_in(op) and not _rounds(op):
+        linear = numbers[_LINEAR_IN[op.kind]]
     else:
         return None
-    fixed = all(node.is_constant for number, node in enumerate(op.inputs) if number not in linear)
+    fixed = set(varying) <= set(linear)
     smooth = all(is_inexact(op.inputs[number]) for number in linear)
     return linear if linear and fixed and smooth and any(map(is_inexact, op.outputs)) else None
+
+
+def offsets(op: Operation, linear: list[int]) -> list[Node | None]:
+    """For each output, its value when the linear operands are zero, or None if that is zero."""
+    if op.kind != "scan":
+        return [None] * len(op.outputs)
+    inputs = [zeros_like(x) if number in linear else x for number, x in enumerate(op.inputs)]
+    outputs = on_inputs(op, inputs).outputs
+    return [x if is_inexact(x) and np.any(np.asarray(x.value())) else None for x in outputs]
+
+
+def zeros_like(node: Node) -> Node:
+    return Node.constant(np.broadcast_to(np.zeros((), node.dtype), node.shape))
+
+
+def is_guard(cases: list[Node]) -> bool:
+    """Whether the choice is that of `trace`, which stops the gradients of a branch not taken."""
+    stop = cases[0].operation
+    return stop is not None and stop.kind == "stop_gradient" and stop.inputs == cases[1:]
+
+
+def _rounds(op: Operation) -> bool:
+    """Whether it converts to a type so short that its rounding is no round-off."""
+    if op.kind != "convert_element_type":
+        return False
+    given, result = (np.dtype(node.dtype).itemsize for node in (op.inputs[0], op.outputs[0]))
+    return result < min(given, 4)
 
 
 def _fills_in(op: Operation) -> bool:
@@ -73,22 +108,29 @@ def _fills_in(op: Operation) -> bool:
     return fill is not None and fill != 0 and not np.isnan(fill)
 
 
-def _linear_in_loop(op: Operation) -> list[int]:
-    """A long loop of linear steps, such as Jacobi's, is linear in what it reads and carries."""
-    fixed, carried = loop_sizes(op.params)
-    numbers = [
-        number
-        for number, node in enumerate(op.inputs)
-        if not node.is_constant or (fixed <= number < fixed + carried and is_inexact(node))
-    ]
-    inputs = []
-    for number, node in enumerate(op.inputs):
+def _linear_in_loop(op: Operation, varying: set[int]) -> list[int]:
+    """A long loop of affine steps, such as Jacobi's, is affine in what it reads and carries."""
+    (fixed, carried), body = loop_sizes(op.params), jaxpr_as_fun(op.params["jaxpr"])
+
+    def in_a_step(number: int, node: Node) -> Node:
+        if number < fixed and number not in varying:
+            return node
         shape = node.shape if number < fixed + carried else node.shape[1:]
-        # What changes from step to step is no constant, but its first value serves for one.
-        first = node if number < fixed + carried else derive(lambda xs: xs[0], node)
-        inputs.append(Node(shape, node.dtype, Level.STATE) if number in numbers else first)
-    body = ancestors(trace(jaxpr_as_fun(op.params["jaxpr"]), inputs, op.source).outputs)
-    return numbers if all(map(linear_operands, body)) else []
+        # A counter is known, but no one value of it stands for every step.
+        return Node(shape, node.dtype, Level.STATE if number in varying else Level.TIME)
+
+    while True:
+        outputs = trace(body, list(itertools.starmap(in_a_step, enumerate(op.inputs)))).outputs
+        reached = {i for i, x in enumerate(outputs[:carried], fixed) if x.level == Level.STATE}
+        if reached <= varying:
+            break
+        varying = varying | reached
+
+    def without_guard(step: Operation) -> list[Node] | None:
+        return step.inputs[2:] if step.kind == "select_n" and is_guard(step.inputs[1:]) else None
+
+    steps = [x for x in ancestors(replace(outputs, {}, without_guard)) if x.level == Level.STATE]
+    return sorted(varying) if all(linear_operands(x, Level.TIME) for x in steps) else []
 
 
 def is_nonlocal(op: Operation, state_size: int) -> bool:
@@ -96,11 +138,11 @@ def is_nonlocal(op: Operation, state_size: int) -> bool:
     varying = [node for node in op.inputs if node.level >= Level.TIME]
     if not varying:
         return False
-    if op.name in CUSTOM:
+    if op.kind in CUSTOM:
         body = trace(jaxpr_as_fun(op.params["call_jaxpr"]), op.inputs, op.source, op.depth)
         return any(is_nonlocal(inner, state_size) for inner in body.operations)
     operand = max(varying, key=lambda node: node.size)
-    if op.name in _GLOBAL:
+    if op.kind in _GLOBAL:
         return operand.size > min(MOST_SCALARS, state_size // 8)
     field = Node(operand.shape, operand.dtype, Level.STATE)
     return Need([], state_size).is_global(field, _reach(op))
@@ -109,20 +151,20 @@ def is_nonlocal(op: Operation, state_size: int) -> bool:
 def _reach(op: Operation) -> int:
     """How many terms an entry of the output combines."""
     shape, params = op.inputs[0].shape, op.params
-    if op.name == "dot_general":
+    if op.kind == "dot_general":
         summed = params["dimension_numbers"][0]
         for node, axes in zip(op.inputs, summed, strict=True):
             if node.is_constant and math.prod(shape[axis] for axis in summed[0]) > 4:
                 return int(np.count_nonzero(np.asarray(node.value()), axis=tuple(axes)).max())
         return math.prod(shape[axis] for axis in summed[0])
-    if op.name == "conv_general_dilated":
+    if op.kind == "conv_general_dilated":
         return op.inputs[1].size // op.inputs[1].shape[params["dimension_numbers"].rhs_spec[0]]
-    if op.name.startswith("reduce_window"):
+    if op.kind.startswith("reduce_window"):
         return math.prod(params["window_dimensions"])
-    if op.name.startswith(("reduce_", "arg")) and "axes" in params:
+    if op.kind.startswith(("reduce_", "arg")) and "axes" in params:
         return math.prod(shape[axis] for axis in params["axes"])
-    if op.name.startswith("cum") or op.name == "sort":
-        return shape[params["dimension" if op.name == "sort" else "axis"]]
-    if op.name.startswith("scatter"):
+    if op.kind.startswith("cum") or op.kind == "sort":
+        return shape[params["dimension" if op.kind == "sort" else "axis"]]
+    if op.kind.startswith("scatter"):
         return op.inputs[2].size // max(op.inputs[0].size, 1)
     return 1

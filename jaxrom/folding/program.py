@@ -18,6 +18,7 @@ from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, 
 from jaxrom.folding.traced import TracedRhs
 from jaxrom.restriction.entries import Ids, everything, layout
 from jaxrom.restriction.program import Slots
+from jaxrom.runtime.compile import ProgramOwner
 from jaxrom.runtime.stale import cached
 from jaxrom.tracing.graph import Level, Node
 
@@ -51,7 +52,7 @@ def split(traced: TracedRhs, settings: FoldSettings) -> Splitting:
     return cached((traced, attained, settings.fold_iterations, settings.between_terms), make)
 
 
-class FoldProgram:
+class FoldProgram(ProgramOwner):
     """The terms of a function, and the code for its scalars, its fields and its sampled terms.
 
     Attributes:

@@ -22,7 +22,7 @@ _HIGHEST_POWER = 16
 
 
 def rewrite(outputs: Sequence[Node]) -> list[Node]:
-    return replace(outputs, {}, lambda op: _RULES[op.name](op) if op.name in _RULES else None)
+    return replace(outputs, {}, lambda op: _RULES[op.kind](op) if op.kind in _RULES else None)
 
 
 def _power(op: Operation) -> list[Node] | None:
@@ -31,14 +31,14 @@ def _power(op: Operation) -> list[Node] | None:
     if exponent not in range(1, _HIGHEST_POWER + 1) or base.struct != op.outputs[0].struct:
         return None
     count = int(exponent)
-    if base.operation is not None and base.operation.name == "abs" and count % 2 == 0:
+    if base.operation is not None and base.operation.kind == "abs" and count % 2 == 0:
         base = derive(lambda x: (x * x.conj()).real, *base.operation.inputs, source=op.source)
         count //= 2
     return [derive(lambda x: functools.reduce(operator.mul, [x] * count), base, source=op.source)]
 
 
 def _exponent(op: Operation) -> Any:
-    if op.name != "pow":
+    if op.kind != "pow":
         return op.params.get("y", 2)
     exponent = before_broadcasts(op.inputs[1])
     known = exponent.is_constant and exponent.size == 1
@@ -56,7 +56,7 @@ def _quotient(op: Operation) -> list[Node] | None:
 def _reciprocal(node: Node, source: str) -> Node:
     """1 / node, taken of each of its factors, so that a scalar among them stays a scalar."""
     op = node.operation
-    is_product = op is not None and op.name in ("mul", "broadcast_in_dim", "convert_element_type")
+    is_product = op is not None and op.kind in ("mul", "broadcast_in_dim", "convert_element_type")
     if op and is_product and node.size > MOST_SCALARS and all(map(is_inexact, op.inputs)):
         return on_inputs(op, [_reciprocal(factor, source) for factor in op.inputs]).outputs[0]
     return derive(lambda x: 1 / x, node, source=source)
@@ -92,7 +92,7 @@ def _custom_derivative(op: Operation) -> list[Node] | None:
     body = jaxpr_as_fun(op.params["call_jaxpr"])
     opened = rewrite(trace(body, closed.inputs, op.source, op.depth).outputs)
     polynomial = all(
-        inner.level < Level.STATE or inner.name in PRODUCTS or linear_operands(inner)
+        inner.level < Level.STATE or inner.kind in PRODUCTS or linear_operands(inner)
         for inner in ancestors(opened)
     )
     if polynomial and _same_derivative(list(fresh.values()), closed.outputs, opened):

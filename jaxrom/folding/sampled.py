@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxrom.core.solution import spread
 from jaxrom.core.warnings import CostWarning, InactiveTermWarning, SamplingWarning, warn
-from jaxrom.folding.check import CHECKS, FoldMismatch, check, has_iterations
+from jaxrom.folding.check import FoldMismatch, check, check_points, has_iterations
 from jaxrom.folding.extremes import attained, every_entry
 from jaxrom.folding.fold import Fold
 from jaxrom.folding.frame import Frame, Point
@@ -39,15 +39,16 @@ def fold_by_sampling(
     traced: TracedRhs, frame: Frame, points: list[Point], size: SampleSize
 ) -> Fold:
     """What cannot be folded is left inside the terms, and evaluated whole with a warning."""
+    checks = check_points(traced, frame, points)
     if size.every:
         settings = FoldSettings(every_entry(traced))
     else:
         some = spread(points, 4 * SNAPSHOTS)
-        settings = FoldSettings(attained(traced, frame, some, spread(points, CHECKS), size.tol))
+        settings = FoldSettings(attained(traced, frame, some, checks, size.tol))
     while True:
         program = FoldProgram(traced, settings)
         try:
-            fold, selections = _fold(program, frame, points, size)
+            fold, selections = _fold(program, frame, points, checks, size)
             break
         except _NeedsWholeOperand:
             settings = dataclasses.replace(settings, between_terms=False)
@@ -60,7 +61,7 @@ def fold_by_sampling(
 
 
 def _fold(
-    program: FoldProgram, frame: Frame, points: list[Point], size: SampleSize
+    program: FoldProgram, frame: Frame, points: list[Point], checks: list[Point], size: SampleSize
 ) -> tuple[Fold, dict[Node, Selection]]:
     splitting, expansion = program.splitting, program.expansion
     terms = [term for term in splitting.terms if term not in program.fields]
@@ -93,7 +94,6 @@ def _fold(
         return Fold(operands=tuple(reversed(operands)), rate=rate, memory=None, program=program)
 
     # With whole terms the fold is exact, and so can be checked strictly.
-    checks = spread(points, CHECKS)
     values = {program.source(term): kinds[0] for term, kinds in whole.at(checks).items()}
     check(assemble(lambda term, matrix: matrix), frame, checks, values)
 

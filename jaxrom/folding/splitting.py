@@ -50,7 +50,7 @@ class Splitting:
             inputs = [node for node in op.inputs if not node.is_constant]
             terms = _unique(term for node in inputs for term in stretches[node].terms)
             local = all(stretches[node].local for node in inputs) and not is_nonlocal(op, size)
-            pointwise = op.name in POINTWISE and all(
+            pointwise = op.kind in POINTWISE and all(
                 stretches[node].pointwise and node.shape == op.outputs[0].shape for node in inputs
             )
             # The terms of u uₓ + v u_y nearly cancel, so their sum takes fewer entries than each.

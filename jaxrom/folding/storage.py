@@ -13,7 +13,6 @@ from jaxrom.folding.frame import Point
 from jaxrom.folding.maps import MatrixKey, SeparableMap
 from jaxrom.folding.program import FoldProgram, FoldSettings
 from jaxrom.folding.traced import trace_rhs
-from jaxrom.runtime.offline import offline_jit
 
 _OTHER_TERMS = (
     "The right-hand side does not fold as it did when this model was saved. If it is the same "
@@ -76,4 +75,4 @@ def _at(fold: Fold, point: Point) -> tuple[Any, Any]:
         inputs = bound.inputs(point.t, point.z)
         return bound.rate(*inputs), bound.rate.magnitude(*inputs).max()
 
-    return jax.device_get(offline_jit(evaluate, rarely_run=True)(fold, point))
+    return jax.device_get(fold.compile(evaluate)(point))

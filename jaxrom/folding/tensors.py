@@ -6,9 +6,8 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxrom.basis.layout import cut
-from jaxrom.core.solution import spread
 from jaxrom.folding import polynomials
-from jaxrom.folding.check import CHECKS, FoldMismatch, check, has_iterations
+from jaxrom.folding.check import FoldMismatch, check, check_points, has_iterations
 from jaxrom.folding.classification import Structure
 from jaxrom.folding.fold import Fold
 from jaxrom.folding.frame import Frame, Point, Rows
@@ -76,7 +75,7 @@ class Tensors:
 
         fold = Fold((), as_map(matrices), as_map(self._memory()) if with_memory else None, program)
         try:
-            check(fold, frame, spread(self._points, CHECKS), {})
+            check(fold, frame, check_points(program.traced, frame, self._points), {})
         except FoldMismatch as error:
             if not has_iterations(program):
                 raise

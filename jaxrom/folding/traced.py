@@ -22,12 +22,18 @@ from jaxrom.runtime.offline import offline_jit
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached, recording_calls
 from jaxrom.tracing.graph import Level, Node
-from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
+from jaxrom.tracing.signature import (
+    Signature,
+    differs,
+    is_narrow,
+    require_same_digest,
+    with_varying_scalars,
+)
 from jaxrom.tracing.trace import trace
 
 _CHANGED = (
-    "An array in args or in the right-hand side is not the one that was folded into this model's "
-    "matrices. Call hyperreduce again. An array stays free if it differs between the runs."
+    "{} is not the one that was folded into this model's matrices. Build the model again with the "
+    "new array, or from runs between which it differs, so that it stays free."
 )
 _DIFFERENTIATED = (
     "An array in args or in the right-hand side was folded into this model's matrices, so there is "
@@ -76,18 +82,32 @@ class TracedRhs:
         """The user's own function, on real vectors."""
         return require_finite(np.asarray(self.function(t, y, parameters)), t)
 
+    def require_frozen_fields(self, rhs: RightHandSide, args: Args) -> None:
+        """Compare the fields whose values are known now. Those of `args` may be a batch."""
+        self.signature.require_fixed_arrays(rhs, args)
+        if not self.frozen:
+            return
+        leaves, structure = jax.tree.flatten((rhs, args))
+        for place, field in self.frozen.items() if structure == self.signature.structure else ():
+            index = self.signature.traced_leaves[place]
+            if differs(leaves[index], field):
+                raise ValueError(_CHANGED.format(self.signature.names[index]))
+
     def read(self, rhs: RightHandSide, args: Args) -> tuple[list[Array], Float[Array, ""] | None]:
         """The free parameters of a call, once the frozen fields are seen to be as they were.
 
         Traced fields are compared at run time, by a zero that must be added to the result.
         """
         values, changed = self.signature.extract(rhs, args)
+        self.require_frozen_fields(rhs, args)
         for place, field in self.frozen.items():
             if is_traced(values[place]):
-                changed.append(jnp.any(_underivable(values[place]) != field))
-            elif not np.array_equal(values[place], field):
-                raise ValueError(_CHANGED)
-        guard = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), _CHANGED) if changed else None
+                value = _underivable(values[place])
+                changed.append(jnp.any((value != field) & ~(jnp.isnan(value) & np.isnan(field))))
+        guard = None
+        if changed:
+            message = _CHANGED.format("An array in args or in the right-hand side")
+            guard = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
         return [values[place] for place in self.free], guard
 
 
@@ -117,20 +137,21 @@ def trace_rhs(
 ) -> TracedRhs:
     """A field is frozen if it is the same in `every_args`, unless its place is among the `free`."""
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), y)
+    typical = with_varying_scalars(rhs, like, every_args)
 
     def attempt(trace_integers: bool) -> TracedRhs:
-        signature = Signature.of(rhs, every_args[0], trace_integers, trace_indices=False)
+        signature = Signature.of(rhs, typical, trace_integers, trace_indices=False)
         first, *others = (signature.extract(rhs, args)[0] for args in every_args)
         frozen = {
             place: np.array(value)
             for place, value in enumerate(first)
             if value.size > MOST_SCALARS and place not in free
-            if all(np.array_equal(value, other[place]) for other in others)
+            if not any(differs(other[place], value) for other in others)
         }
         key = TracedRhs, signature.key(like, *frozen.values()), *frozen
         return cached(key, lambda: _trace(signature, like, frozen))
 
-    if any(map(is_narrow, jax.tree.leaves(every_args[0]))):
+    if any(map(is_narrow, jax.tree.leaves(typical))):
         # If an integer is a size or an index, this fails, and all of them are fixed.
         with contextlib.suppress(TypeError, ValueError, IndexError, AssertionError):
             return attempt(trace_integers=True)

@@ -23,22 +23,25 @@ from jaxrom.hyper.selection import Rows
 from jaxrom.projection import AbstractReducedModel, Service
 from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.digest import Digest
 
 
 class _BuiltFor:
     """What an evaluator was built for. It compares by identity, and so can be a static field."""
 
     def __init__(self, basis: Basis, probe: Point) -> None:
-        self.rank, self.probe, self._basis = basis.rank, probe, self._glimpse(basis)
+        self.rank, self.probe, self._digest = basis.rank, probe, _digest(basis)
 
     def has(self, basis: Basis) -> bool:
-        return np.array_equal(self._basis, self._glimpse(basis))
+        return self._digest == _digest(basis)
 
-    @staticmethod
-    def _glimpse(basis: Basis) -> np.ndarray:
-        """Enough of a basis to tell it from another: some sums over each of its arrays."""
-        leaves = map(np.asarray, jax.tree.leaves(([x.modes for x in basis.blocks], basis.center)))
-        return np.concatenate([np.append(abs(x).sum(), x.ravel()[::97].sum()) for x in leaves])
+
+def _digest(basis: Basis) -> bytes:
+    """Of all that V, V⁺ and u_ref depend on."""
+    digest = Digest()
+    blocks = [(block.modes, block.duals, block.weights) for block in basis.blocks]
+    digest.add([basis.layout.shapes, basis.layout.split, jax.tree.leaves((blocks, basis.center))])
+    return digest.value
 
 
 class AbstractFold(AbstractEvaluator):
@@ -113,6 +116,9 @@ class AbstractFold(AbstractEvaluator):
 
     def bind(self, args: Args) -> Self:
         return with_fields(self, bound=with_fields(self, bound=None).for_args(args))
+
+    def require_args(self, args: Args) -> None:
+        self.fold.program.traced.require_frozen_fields(self.rhs, args)
 
     def reading(self, rhs: RightHandSide) -> Self:
         return with_fields(self, rhs=rhs)

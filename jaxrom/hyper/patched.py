@@ -123,6 +123,9 @@ class PatchedSample(AbstractEvaluator):
             return self
         return with_fields(self, prepared=self.part.union.prepare(args))
 
+    def require_args(self, args: Args) -> None:
+        self.part.union.require_args(args)
+
     def reading(self, rhs: RightHandSide) -> Self:
         if self.part.union.derived is None:
             return self

@@ -23,6 +23,7 @@ from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.restriction import Restriction, restrict
 from jaxrom.restriction.restrict import ByHand
+from jaxrom.tracing.signature import with_varying_scalars
 
 _MEMORY = 2**27  # Training vectors hold about this many numbers at most: 1 GB.
 
@@ -51,7 +52,9 @@ class Request:
     @functools.cached_property
     def reference(self) -> ReferenceSnapshot:
         """One snapshot, as `.t`, `.y` and `.args`, at which to trace and check."""
-        return ReferenceSnapshot.of(self.runs)
+        reference = ReferenceSnapshot.of(self.runs)
+        args = with_varying_scalars(self.rom.rhs, reference.y, [run.args for run in self.runs])
+        return ReferenceSnapshot.copied(reference.t, reference.y, args)
 
     @functools.cached_property
     def basis(self) -> HostBasis:

@@ -101,6 +101,9 @@ class Sample(AbstractEvaluator):
             return self
         return with_fields(self, prepared=self.part.prepare(args))
 
+    def require_args(self, args: Args) -> None:
+        self.part.require_args(args)
+
     def reading(self, rhs: RightHandSide) -> Self:
         if self.part.derived is None:
             return self

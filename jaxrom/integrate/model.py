@@ -89,6 +89,9 @@ class AbstractModel(eqx.Module):
         """The model for these `args` only, with all work on them alone done before the loop."""
         return self
 
+    def require_args(self, args: Args) -> None:
+        """Refuse `args`, or a batch of them, before they are traced and only a callback could."""
+
     def for_step(self, scheme: Any, step: Step, args: Args) -> Self:
         """The model during one step of an `AbstractScheme`, for one that adapts to the step."""
         return self

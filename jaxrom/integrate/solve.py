@@ -77,6 +77,8 @@ def solve(
         throw: Raise `SolveError` on failure. With False, read `.ok` and `.status` instead, as you
             should under `vmap`, where one member's error would end them all.
     """
+    if isinstance(rhs, AbstractModel):
+        rhs.require_args(args)
     transformed = under_transformation()
     driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
     rhs, y0, compiles = start_run(rhs, ts, y0, args)

@@ -68,6 +68,9 @@ class AbstractEvaluator(AbstractMesh, Kind):
         """The evaluator for these `args` only, with all work on them alone done before the loop."""
         return self
 
+    def require_args(self, args: Args) -> None:
+        """Refuse values that it was not built for. See `AbstractModel.require_args`."""
+
     def reading(self, rhs: RightHandSide) -> Self:
         """The evaluator with the fields of this right-hand side, so that gradients reach them."""
         return self

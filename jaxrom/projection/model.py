@@ -170,6 +170,10 @@ class AbstractReducedModel(AbstractModel, Kind):
             return with_fields(self, patch_bases=patch_bases(self.space))
         return self
 
+    def require_args(self, args: Args) -> None:
+        if self.sample is not None:
+            self.sample.reading(self.rhs).require_args(args)
+
     def typical_sizes(self, values: Coordinates) -> Coordinates | None:
         """The coordinates of one block share the unit of the basis's inner product."""
         # A space's inner coordinates mix the blocks.

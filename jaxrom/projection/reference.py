@@ -34,7 +34,13 @@ class ReferenceSnapshot:
     def of(cls, runs: list[Solution]) -> "ReferenceSnapshot":
         # Initial states are often too plain to tell two right-hand sides apart.
         run, middle = runs[0], len(runs[0].ts) // 2
-        return cls(float(run.ts[middle]), jax.device_get(index_leaves(run.ys, middle)), run.args)
+        y = jax.device_get(index_leaves(run.ys, middle))
+        return cls.copied(float(np.asarray(run.ts)[middle]), y, run.args)
+
+    @classmethod
+    def copied(cls, t: float, y: PyTree, args: Args) -> "ReferenceSnapshot":
+        """With its own copy of each NumPy array in `args`, which the user may change in place."""
+        return cls(t, y, jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, args))
 
     def building_from(self, rhs: RightHandSide) -> "ReferenceSnapshot":
         return dataclasses.replace(self, built_from=(rhs, self._digest(rhs)))

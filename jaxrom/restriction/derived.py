@@ -13,6 +13,7 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.restriction.entries import Ids, everything, layout, picker, take_known
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
+from jaxrom.runtime.compile import ProgramOwner
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached
 from jaxrom.tracing.graph import Graph, Level, Node
@@ -24,7 +25,7 @@ GUARD = -1
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
-class DerivedRestriction:
+class DerivedRestriction(ProgramOwner):
     """A program whose inputs are t, the state's leaves, and then the traced parameters."""
 
     program: Program
@@ -55,7 +56,9 @@ class DerivedRestriction:
             slots[slot] = picker(everything(value.shape), ids)(value) if ids.size else value
         prepared = self.program.prepare(slots)
         if changed:
-            message = "args holds other index arrays than the restriction was built with."
+            message = (
+                "args holds other index arrays than this model was built with. Build it again."
+            )
             prepared[GUARD] = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
         return prepared
 

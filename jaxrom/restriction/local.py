@@ -7,7 +7,7 @@ from jaxrom.restriction.entries import Ids
 from jaxrom.tracing.graph import Level, Node, Operation
 
 # A sum over more entries than this is taken to run over the mesh, not over a cell.
-_LONGEST_FIBRE = 128
+_MOST_TERMS = 128
 # An axis of up to this many entries is never taken for one of the mesh.
 _LONGEST_CELL = 16
 
@@ -28,20 +28,20 @@ class Need(NamedTuple):
     ids: list[Ids]
     state_size: int
 
-    def is_global(self, operand: Node, fibre: int) -> bool:
-        """Whether an entry that depends on `fibre` entries of the operand sees much of the mesh."""
-        long = fibre > _LONGEST_FIBRE or (fibre > 4 and 4 * fibre >= self.state_size)
-        return (long or _is_mesh_line(operand, fibre)) and operand.level == Level.STATE
+    def is_global(self, operand: Node, terms: int) -> bool:
+        """Whether an entry that depends on so many entries of the operand sees much of the mesh."""
+        long = terms > _MOST_TERMS or (terms > 4 and 4 * terms >= self.state_size)
+        return (long or _is_mesh_line(operand, terms)) and operand.level == Level.STATE
 
 
-def _is_mesh_line(operand: Node, fibre: int) -> bool:
+def _is_mesh_line(operand: Node, terms: int) -> bool:
     """Whether it fills one of the operand's long axes, as a dense derivative on a 2D grid does.
 
     The nodes of a cell make an axis that is short beside that of the cells.
     """
     longest = max(operand.shape, default=0)
     long_axes = [size for size in operand.shape if size > _LONGEST_CELL and 4 * size >= longest]
-    return any(0.9 * size <= fibre <= size for size in long_axes)
+    return any(0.9 * size <= terms <= size for size in long_axes)
 
 
 # A rule returns None for an operation that it cannot make local, which is then evaluated whole.

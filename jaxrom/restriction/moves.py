@@ -22,9 +22,9 @@ _INDEXED = {
 
 
 def is_move(op: Operation | None) -> bool:
-    if op is not None and op.name in _INDEXED:
+    if op is not None and op.kind in _INDEXED:
         return all(x.is_constant for i, x in enumerate(op.inputs) if i not in _INDEXED[op.name])
-    return op is not None and op.name in _MAPS
+    return op is not None and op.kind in _MAPS
 
 
 def origins(node: Node, ids: Ids) -> list[tuple[Node, np.ndarray, Ids]]:
@@ -32,7 +32,9 @@ def origins(node: Node, ids: Ids) -> list[tuple[Node, np.ndarray, Ids]]:
     op = node.operation
     assert op is not None
     operands = op.inputs
-    if op.name in _INDEXED:
+    if op.name == "gather":
+        operands, (which, inner) = _gather(op, ids)
+    elif op.name in _INDEXED:
         operands, (which, inner) = _run_on_ids(op, ids)
     else:
         which, inner = _MAPS[op.name](op, op.outputs.index(node), ids, coordinates(ids, node.shape))
@@ -58,18 +60,44 @@ def follow(node: Node, ids: Ids) -> tuple[Node, Ids]:
     return node, ids
 
 
+def _gather(op: Operation, ids: Ids) -> tuple[list[Node], Origin]:
+    """A slice that starts out of range is moved into range, or is filled with a second operand."""
+    (table, indices), params = op.inputs, op.params
+    numbers, axes = params["dimension_numbers"], coordinates(ids, op.outputs[0].shape)
+    batch = [x for axis, x in enumerate(axes) if axis not in numbers.offset_dims]
+    offsets = (axes[axis] for axis in numbers.offset_dims)
+    starts = np.asarray(indices.value())[tuple(batch)].astype(np.int64)
+    paired = dict(
+        zip(numbers.operand_batching_dims, numbers.start_indices_batching_dims, strict=True)
+    )
+    places, outside = [], np.zeros(ids.shape, bool)
+    for axis, size in enumerate(table.shape):
+        place: Any = 0
+        if axis in paired:
+            place = batch[paired[axis]]
+        elif axis not in numbers.collapsed_slice_dims:
+            place = next(offsets)
+        if axis in numbers.start_index_map:
+            start = starts[..., numbers.start_index_map.index(axis)]
+            clipped = np.clip(start, 0, size - params["slice_sizes"][axis])
+            place, outside = place + clipped, outside | (clipped != start)
+        places.append(place)
+    inner = flat_ids(places, table.shape, ids)
+    if params["mode"] != jax.lax.GatherScatterMode.FILL_OR_DROP:
+        return [table], (0, inner)
+    fill = Node.constant(params["fill_value"], table.dtype)
+    return [table, fill], (outside.astype(int), np.where(outside, 0, inner))
+
+
 def _run_on_ids(op: Operation, ids: Ids) -> tuple[list[Node], Origin]:
-    """Let JAX itself move an array of ids, so that its rules for clipping and filling hold."""
+    """Let JAX itself move an array of ids, so that its rules for clipping and dropping hold."""
     operands = [op.inputs[number] for number in _INDEXED[op.name]]
     starts = np.cumsum([0, *(node.size for node in operands)])
     if op.cache is None:
         values = [x.value() if x.is_constant and x not in operands else None for x in op.inputs]
         for number, node, start in zip(_INDEXED[op.name], operands, starts, strict=False):
             values[number] = np.arange(start, start + node.size, dtype=np.int32).reshape(node.shape)
-        fill = {"fill_value": int(starts[-1])} if op.name == "gather" else {}
-        op.cache = np.asarray(op.apply(*values, **fill)[0]).ravel()
-    if op.name == "gather" and op.params["mode"] == jax.lax.GatherScatterMode.FILL_OR_DROP:
-        operands.append(Node.constant(op.params["fill_value"], operands[0].dtype))
+        op.cache = np.asarray(op.apply(*values)[0]).ravel()
     moved = op.cache[ids]
     which = np.searchsorted(starts, moved, side="right") - 1
     return operands, (which, moved - starts[which])

@@ -30,7 +30,7 @@ def plan(graph: Graph, wanted: Sequence[Ids], state_size: int) -> Program:
         need = Need([planner.needed(node) for node in op.outputs], state_size)
         if not any(ids.size for ids in need.ids):
             continue
-        rule = pointwise.join if is_move(op) else _RULES.get(op.name)
+        rule = pointwise.join if is_move(op) else _RULES.get(op.kind)
         local = (rule and rule(op, need)) or evaluated_whole(op, need)
         planner.emit(local, op.level, op.outputs)
         whole += local.whole

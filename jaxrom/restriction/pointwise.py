@@ -12,16 +12,7 @@ from jaxrom.restriction.entries import Ids, coordinates, everything, flat_ids, l
 from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.restriction.moves import origins
 from jaxrom.tracing.graph import Level, Operation
-
-_ELEMENTWISE = """
-    abs acos acosh add add_any and asin asinh atan atan2 atanh bessel_i0e bessel_i1e
-    bitcast_convert_type cbrt ceil clamp clz complex conj convert_element_type cos cosh digamma div
-    eq eq_to erf erf_inv erfc exp exp2 expm1 floor ge gt igamma igammac imag integer_pow is_finite
-    le le_to lgamma log log1p log2 logistic lt lt_to max min mul ne neg nextafter not or polygamma
-    population_count pow real reduce_precision regularized_incomplete_beta rem round rsqrt select_n
-    shift_left shift_right_arithmetic shift_right_logical sign sin sinh sqrt square stop_gradient
-    sub tan tanh xor zeta
-"""
+from jaxrom.tracing.primitives import ELEMENTWISE
 
 
 def elementwise(op: Operation, need: Need) -> Local | None:
@@ -95,7 +86,7 @@ def join(op: Operation, need: Need) -> Local:
 
 
 RULES: dict[str, Rule] = {
-    **dict.fromkeys(_ELEMENTWISE.split(), elementwise),
+    **dict.fromkeys(ELEMENTWISE, elementwise),
     **dict.fromkeys(["cumsum", "cumprod", "cummax", "cummin", "cumlogsumexp", "sort"], along_axis),
     "gather": lookup,
 }

@@ -68,6 +68,11 @@ class Restriction(eqx.Module):
         """The operations that are evaluated whole, each with its source line."""
         return () if self.derived is None else self.derived.program.whole
 
+    def require_args(self, args: Args) -> None:
+        """Refuse other index arrays than it was built with, if their values are known."""
+        if self.derived is not None:
+            self.derived.signature.require_fixed_arrays(self.function, args)
+
     def prepare(self, args: Args) -> Any:
         """Do the work on `args` alone, once; pass the result in their place inside a loop."""
         if self.derived is None or isinstance(args, Prepared):
@@ -91,7 +96,7 @@ class Restriction(eqx.Module):
         return f"Restriction({self.rows.size} rows, stencil of {self.stencil.size})"
 
 
-_prepare = eqx.filter_jit(DerivedRestriction.prepare)
+_prepare = tuned_jit(DerivedRestriction.prepare)
 
 
 @tuned_jit

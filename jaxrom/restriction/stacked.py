@@ -30,12 +30,12 @@ from jaxrom.restriction.tables import (
     table_picker,
     take_line,
 )
-from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.compile import ProgramOwner, tuned_jit
 from jaxrom.tracing.graph import Graph, Level, Node
 from jaxrom.tracing.trace import trace
 
 
-class _Plan:
+class _Plan(ProgramOwner):
     """Each member's rows and stencil, and the program that takes the one to the other.
 
     The program's inputs are the state, t, the prepared slots in order, and the member. A function

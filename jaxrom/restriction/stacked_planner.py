@@ -38,10 +38,10 @@ def plan_stacked(graph: Graph, wanted: Sequence[Table]) -> Program:
 
 def _restricted(op: Operation, needs: list[Table]) -> Local:
     members = len(needs[0])
-    if op.name == "custom_jvp_call":
+    if op.kind == "custom_jvp_call":
         numbers = np.arange(members, dtype=np.int32)
         return with_own_derivative(op, needs, plan_stacked, [(Node.constant(numbers), numbers)])
-    rule = join if is_move(op) else RULES.get(op.name)
+    rule = join if is_move(op) else RULES.get(op.kind)
     if rule is not None and (local := rule(op, needs)) is not None:
         return local
     whole = evaluated_whole(op, Need([], state_size=0))

@@ -16,6 +16,7 @@ import numpy as np
 from jaxrom.restriction.entries import Ids, coordinates, flat_ids, layout, squeeze_repeats
 from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.tracing.graph import Node, Operation, Shape
+from jaxrom.tracing.primitives import with_explicit_modes
 
 _UNROLLED_TERMS = 16
 _LARGEST_TABLE = 30_000_000
@@ -121,7 +122,8 @@ def _targets(op: Operation) -> Ids:
     """Where each update lands, or −1 if it is dropped. Transposed, a scatter gathers those ids."""
     base, indices, updates = op.inputs
     if op.cache is None:
-        options = base.shape, updates.shape, op.params["dimension_numbers"], op.params["mode"]
+        params = with_explicit_modes(op.equation).params
+        options = base.shape, updates.shape, params["dimension_numbers"], params["mode"]
         with jax.enable_x64(True):
             op.cache = np.asarray(_gather_ids(indices.value(), *options), np.int64).ravel() - 1
     return op.cache

@@ -2,9 +2,11 @@
 
 import functools
 import time
+import weakref
 from collections.abc import Callable
 from typing import Any, Generic, TypeVar
 
+import equinox as eqx
 import jax
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
@@ -26,6 +28,32 @@ def under_transformation() -> bool:
     return get_opaque_trace_state() != _BARE
 
 
+class ProgramOwner:
+    """A static field that equals only itself, so that its programs are of no use once it is gone.
+
+    They are kept on it, and are freed with it, as are the arrays that they hold.
+    """
+
+    @functools.cached_property
+    def programs(self) -> set["Compiled"]:
+        return set()
+
+
+class _Key:
+    """A tuple that can be referred to weakly."""
+
+    __slots__ = ("__weakref__", "parts")
+
+    def __init__(self, *parts: Any) -> None:
+        self.parts = parts
+
+    def __hash__(self) -> int:
+        return hash(self.parts)
+
+    def __eq__(self, other: Any) -> bool:
+        return bool(self.parts == other.parts)
+
+
 class Compiled:
     """A function for arguments of one spec. It takes their arrays.
 
@@ -38,6 +66,8 @@ class Compiled:
         self.calls: Calls = {}
         self.notes: dict[str, Any] = {}
         self.last_used = time.monotonic()
+        self.key: _Key | None = None
+        self.kept_in: set[Compiled] = set()
         self._results: TreeSpec | None = None
 
         def flat(*arrays: Any) -> list[Any]:
@@ -78,7 +108,8 @@ class tuned_jit(Generic[Result]):
     ) -> None:
         functools.update_wrapper(self, function)
         self._function, self._workload, self._donate_first = function, workload, donate_first
-        self._programs: dict[Any, Compiled] = {}
+        self._programs = weakref.WeakKeyDictionary[_Key, weakref.ref[Compiled]]()
+        self._unowned: set[Compiled] = set()
 
     def __call__(self, *arguments: Any) -> Result:
         program, arrays = self.prepare(*arguments)
@@ -88,18 +119,42 @@ class tuned_jit(Generic[Result]):
         """The program that is right for these arguments now, and their arrays."""
         spec, arrays = TreeSpec.of(arguments)
         nested = under_transformation()
-        key = spec, nested, joins_are_fused.get(), jax.config.jax_enable_x64  # type: ignore[attr-defined]
-        program = self._programs.get(key)
+        key = _Key(spec, nested, joins_are_fused.get(), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        program = found() if (found := self._programs.get(key)) else None
         if program is None or have_changed(program.calls):
+            self._drop(program)
             program = Compiled(self._function, spec, **({} if nested else self._own(arguments)))
-            self._programs[key] = program
-            if len(self._programs) > _PROGRAMS_KEPT:
-                del self._programs[min(self._programs, key=lambda x: self._programs[x].last_used)]
+            self._keep(program, key, _owner_in(arguments))
         program.last_used = time.monotonic()
         return program, arrays
+
+    def _keep(self, program: Compiled, key: _Key, owner: ProgramOwner | None) -> None:
+        program.key, program.kept_in = key, self._unowned if owner is None else owner.programs
+        program.kept_in.add(program)
+        self._programs[key] = weakref.ref(program)
+        if len(self._programs) > _PROGRAMS_KEPT:
+            alive = filter(None, [found() for found in list(self._programs.values())])
+            self._drop(min(alive, key=lambda old: old.last_used))
+
+    def _drop(self, program: Compiled | None) -> None:
+        if program is not None and program.key is not None:
+            program.kept_in.discard(program)
+            self._programs.pop(program.key, None)
 
     def _own(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
         """The options that only the outermost call can have."""
         donated = range(len(arrays_of(arguments[0])) if self._donate_first else 0)
         options = compiler_options(self._workload(*arguments))
         return {"compiler_options": options, "donate_argnums": tuple(donated)}
+
+
+def _owner_in(tree: Any) -> ProgramOwner | None:
+    owners: list[ProgramOwner] = []
+
+    def visit(node: Any) -> bool:
+        fields = vars(node).values() if isinstance(node, eqx.Module) else [node]
+        owners.extend(field for field in fields if isinstance(field, ProgramOwner))
+        return False
+
+    jax.tree.leaves(tree, is_leaf=visit)
+    return owners[0] if owners else None

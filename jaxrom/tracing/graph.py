@@ -11,6 +11,9 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxrom.tracing.on_host import apply_on_host
+from jaxrom.tracing.primitives import kind_of
+
 Shape = tuple[int, ...]
 
 
@@ -61,22 +64,35 @@ class Node:
             elif unknown := [x for x in node.operation.inputs if x.known is None]:
                 pending += unknown
             else:
-                results = node.operation.apply(*(x.known for x in node.operation.inputs))
+                results = node.operation.on_constants()
                 for output, result in zip(node.operation.outputs, results, strict=True):
                     output.known = result
         return self.known
 
 
 class Operation:
-    """One primitive. `source` is the user's line, and `depth` counts the jvp rules round it."""
+    """One primitive.
+
+    Attributes:
+        kind: What rules are chosen by: see `kind_of`. `name` is for messages.
+        source: The user's line.
+        depth: How many jvp rules lie round it.
+    """
 
     def __init__(self, equation: JaxprEqn, inputs: Sequence[Node], source: str, depth: int) -> None:
         self.equation, self.inputs, self.source, self.depth = equation, list(inputs), source, depth
         self.name, self.params = equation.primitive.name, equation.params
+        self.kind = kind_of(equation)
         self.level = max((node.level for node in inputs), default=Level.CONSTANT)
         avals: list[Any] = [variable.aval for variable in equation.outvars]
         self.outputs = [Node(aval.shape, aval.dtype, self.level, self) for aval in avals]
         self.cache: Any = None  # For a rule that has something costly to work out.
+
+    def on_constants(self) -> list[Any]:
+        """The results, once all the inputs are known."""
+        operands = [node.known for node in self.inputs]
+        found = apply_on_host(self.kind, self.params, operands, self.outputs[0].dtype)
+        return self.apply(*operands) if found is None else [found]
 
     @property
     def apply(self) -> Any:

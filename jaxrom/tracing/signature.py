@@ -3,7 +3,7 @@
 import dataclasses
 import pickle
 from collections.abc import Hashable, Sequence
-from typing import Any
+from typing import Any, NoReturn
 
 import equinox as eqx
 import jax
@@ -25,6 +25,7 @@ class Signature:
     structure: Any
     leaves: list[Any]
     own_leaves: int  # How many of them are the right-hand side's.
+    names: list[str]  # As in args['rate'].
 
     @classmethod
     def of(cls, rhs: Any, args: Args, trace_integers: bool, trace_indices: bool) -> "Signature":
@@ -49,7 +50,9 @@ class Signature:
                 )
             return leaf.copy() if isinstance(leaf, np.ndarray) else leaf  # It may change in place.
 
-        return cls(structure, [classify(*pair) for pair in enumerate(leaves)], own)
+        return cls(
+            structure, [classify(*pair) for pair in enumerate(leaves)], own, _names(rhs, args)
+        )
 
     @property
     def traced(self) -> list[jax.ShapeDtypeStruct]:
@@ -61,6 +64,11 @@ class Signature:
         digest = Digest()
         digest.add(values)
         return self.structure, spec, digest.value, TreeSpec.of(state)[0], jnp.result_type(float)
+
+    @property
+    def traced_leaves(self) -> list[int]:
+        """Where those stand among all the leaves."""
+        return [i for i, leaf in enumerate(self.leaves) if isinstance(leaf, jax.ShapeDtypeStruct)]
 
     def rebuild(self, values: Sequence[Any]) -> tuple[Any, Any]:
         """`(rhs, args)` with these values for the traced leaves."""
@@ -87,14 +95,22 @@ class Signature:
         self.require_same_code(rhs)
         leaves, structure = jax.tree.flatten((rhs, args))
         if structure != self.structure:
-            self._refuse(jax.tree.structure(args), self.structure.children()[1])
+            raise ValueError(
+                f"args has the structure {jax.tree.structure(args)}, but this model was built "
+                f"with {self.structure.children()[1]}. Keep the same fields, and hold whatever "
+                "differs between runs as a float leaf, not in a static field."
+            )
         values, changed = [], []
         for index, (leaf, expected) in enumerate(zip(leaves, self.leaves, strict=True)):
             if isinstance(expected, jax.ShapeDtypeStruct):
                 fits = type(leaf) is int and jnp.issubdtype(expected.dtype, jnp.integer)
                 value = jnp.asarray(leaf, expected.dtype if fits else None)
                 if value.shape != expected.shape or _narrows(value.dtype, expected.dtype):
-                    self._refuse(jax.typeof(value), f"{expected.dtype}{list(expected.shape)}")
+                    raise ValueError(
+                        f"{self.names[index]} is {jax.typeof(value)}, but this model was built "
+                        f"with {expected.dtype}{list(expected.shape)}. Only its values may "
+                        "change: build the model with args like these."
+                    )
                 values.append(
                     value if value.dtype == expected.dtype else value.astype(expected.dtype)
                 )
@@ -103,8 +119,17 @@ class Signature:
             elif is_traced(leaf) and np.shape(leaf) == np.shape(expected):
                 changed.append(jnp.any(leaf != expected))
             elif is_traced(leaf) or not np.array_equal(leaf, expected):
-                self._refuse(f"{leaf!r:.60}", f"the fixed value {expected!r:.60}")
+                self._refuse_value(index, leaf)
         return values, changed
+
+    def require_fixed_arrays(self, rhs: Any, args: Args) -> None:
+        """Compare index arrays while their values are known. They may have batch axes first."""
+        if not any(map(eqx.is_array, self.leaves[self.own_leaves :])):
+            return
+        leaves, structure = jax.tree.flatten((rhs, args))
+        for index in range(self.own_leaves, len(leaves) if structure == self.structure else 0):
+            if eqx.is_array(self.leaves[index]) and differs(leaves[index], self.leaves[index]):
+                self._refuse_value(index, leaves[index])
 
     def require_same_code(self, rhs: Any) -> None:
         """Refuse a right-hand side that differs by more than the values of its float arrays."""
@@ -121,11 +146,51 @@ class Signature:
                 "in its float arrays may change. Call hyperreduce on the new model instead."
             )
 
-    def _refuse(self, got: Any, expected: Any) -> None:
+    def _refuse_value(self, index: int, got: Any) -> NoReturn:
+        fixed = self.leaves[index]
+        found, built = f"is {got!r:.60}", f"the fixed value {fixed!r:.60}"
+        if np.ndim(fixed):
+            found, built = "has changed", "fixed values in it"
         raise ValueError(
-            f"args has {got} where the restriction was built with {expected}. Only the values of "
-            "floats may change: build it with args like these, or restrict again."
+            f"{self.names[index]} {found}, but this model was built with {built}. "
+            "Build a model for each value, or make it a float that rhs uses in arithmetic or "
+            "jnp.where, and not in an `if`, a shape or an index."
         )
+
+
+def _names(rhs: Any, args: Args) -> list[str]:
+    return [
+        name + jax.tree_util.keystr(path)
+        for name, tree in (("rhs", rhs), ("args", args))
+        for path, _ in jax.tree_util.tree_flatten_with_path(tree)[0]
+    ]
+
+
+def differs(given: Any, fixed: Any) -> bool:
+    """Whether an array, or any in a batch, is known to hold other values in the same shape."""
+    if is_traced(given) or np.shape(given)[np.ndim(given) - fixed.ndim :] != fixed.shape:
+        return False
+    given, fixed = np.asarray(given), np.asarray(fixed)
+    if jnp.issubdtype(fixed.dtype, jnp.inexact) and given.dtype.kind == fixed.dtype.kind:
+        given = given.astype(fixed.dtype, copy=False)
+    unequal = given != fixed
+    return bool(unequal.any() and (unequal & ((given == given) | (fixed == fixed))).any())
+
+
+def with_varying_scalars(rhs: Any, y: PyTree, every_args: Sequence[Args]) -> Args:
+    """The first `args`, with the flags and integers that differ in the others made arrays.
+
+    A signature traces those. One that `rhs` needs as a Python value is left as it is.
+    """
+    structure: Any
+    leaves, structure = jax.tree.flatten(every_args[0])
+    others = [own for own, form in map(jax.tree.flatten, every_args[1:]) if structure == form]
+    for index, leaf in enumerate(leaves):
+        if type(leaf) in (bool, int) and any(np.any(own[index] != leaf) for own in others):
+            leaves[index] = np.asarray(leaf, jnp.result_type(leaf))
+            if digest_of(rhs, np.zeros(()), y, jax.tree.unflatten(structure, leaves)) is None:
+                leaves[index] = leaf
+    return jax.tree.unflatten(structure, leaves)
 
 
 def require_same_digest(found: bytes | None, pickled: bytes | None) -> None:

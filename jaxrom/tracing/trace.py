@@ -13,8 +13,10 @@ from jax.experimental import sparse
 from jax.extend import source_info_util
 from jax.extend.core import ClosedJaxpr, Jaxpr, JaxprEqn, Literal, jaxpr_as_fun
 
+from jaxrom.core.tangents import equations
 from jaxrom.runtime.stale import recording_calls
 from jaxrom.tracing.graph import Graph, Node, Operation
+from jaxrom.tracing.primitives import has_effects, kind_of
 
 LONGEST_LOOP = 64
 # A custom_jvp's rule is followed this deep, so derivatives up to this order are the user's own.
@@ -38,9 +40,8 @@ def trace(
 ) -> Graph:
     """The graph of `function`, which takes and returns flat lists of arrays."""
     builder = _Builder([], source, depth)
-    with recording_calls(
-        {}
-    ):  # So that a user's own `jit` is traced with the values that it reads now.
+    # So that a user's own `jit` is traced with the values that it reads now.
+    with recording_calls({}):
         return Graph(list(inputs), builder.operations, builder.call(function, inputs))
 
 
@@ -83,7 +84,7 @@ class _Builder:
             # Later versions of JAX wrap `searchsorted` so. With no derivative, nothing is lost.
             lower = functools.partial(equation.primitive.to_lojax, **params)  # type: ignore[attr-defined, unused-ignore]
             return inside.call(lower, inputs)
-        if name in _EXPANSIONS:
+        if kind_of(equation) in _EXPANSIONS:
             before = len(self.operations)
             builder = inside if name.endswith("dot_general") else self
             if (outputs := _EXPANSIONS[name](builder, inputs, params)) is not None:
@@ -97,7 +98,8 @@ def _is_inexact(variable: Any) -> bool:
     return bool(jnp.issubdtype(variable.aval.dtype, jnp.inexact))
 
 
-def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node]:
+def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node] | None:
+    """All branches run and one result is selected, unless running a branch could be noticed."""
     (index, *operands), branches = inputs, params["branches"]
     if index.is_constant:
         return builder.inline(branches[int(index.value())], operands)
@@ -115,7 +117,15 @@ def _cond(builder: _Builder, inputs: list[Node], params: Any) -> list[Node]:
             results.append(jaxpr_as_fun(branch)(*guarded))
         return [jax.lax.select_n(index, *cases) for cases in zip(*results, strict=True)]
 
-    return builder.call(select_branch, inputs)
+    before = len(builder.operations)
+    outputs = builder.call(select_branch, inputs)
+    needed = set(outputs)
+    for op in reversed(builder.operations[before:]):
+        if not needed.isdisjoint(op.outputs):
+            if has_effects(op.equation):
+                return None
+            needed.update(op.inputs)
+    return outputs
 
 
 def loop_sizes(params: Any) -> tuple[int, int]:
@@ -130,6 +140,9 @@ def _scan(builder: _Builder, inputs: list[Node], params: Any) -> list[Node] | No
     body, length = jaxpr_as_fun(params["jaxpr"]), params["length"]
     fixed, carried = loop_sizes(params)
     if carried == 0:  # `lax.map`, of any length.
+        branches = [x for x in equations(params["jaxpr"].jaxpr) if x.primitive.name == "cond"]
+        if any(map(has_effects, branches)):  # Under `vmap`, all branches would run.
+            return None
         axes = (None,) * fixed + (0,) * (len(inputs) - fixed)
         return builder.call(jax.vmap(body, axes, axis_size=length), inputs)
     if not 0 < length <= LONGEST_LOOP:

@@ -80,6 +80,8 @@ def test_a_frozen_field_is_refused_if_it_changes():
     with pytest.raises(ValueError, match="not the one that was folded"):
         fast(0.0, A, changed)
     with pytest.raises(Exception, match="not the one that was folded"):
+        rate(fast, changed)
+    with pytest.raises(ValueError, match=r"^args\['field'\] is not the one .* Build the model"):
         jaxrom.solve(fast, A, [0, 0.1], dt=0.1, args=changed)
     with pytest.raises(ValueError, match="no derivative with respect to it"):
         jax.grad(lambda args: fast(0.0, A, args).sum())(args)
@@ -109,6 +111,21 @@ def test_a_module_keeps_its_scalars_free_and_its_basis_fixed():
         dataclasses.replace(fast, rhs=Growth(jnp.array(2.0), jnp.sin(X)))(0.0, A, 0.7)
     with pytest.raises(ValueError, match="another basis"):
         dataclasses.replace(fast, basis=jaxrom.Basis(rom.basis.modes[::-1]))
+
+
+def test_a_fold_is_refused_on_any_other_basis():
+    modes, weights = np.array([np.cos(X), np.sin(X), np.sin(2 * X)]), 2 + np.cos(X)
+    rom = jaxrom.Galerkin(lambda t, u, nu: u**2, jaxrom.Basis(modes, weights=weights))
+    fast = jaxrom.hyperreduce(rom, random_setting()[1], method="tensor")
+    dataclasses.replace(fast, basis=jaxrom.Basis(modes.copy(), weights=weights))
+    for other in (
+        jaxrom.Basis(modes * [[1], [1], [-1]], weights=weights),
+        jaxrom.Basis(modes[[0, 2, 1]], weights=weights),
+        jaxrom.Basis(modes),
+        jaxrom.Basis(modes, weights=weights, center=np.sin(3 * X)),
+    ):
+        with pytest.raises(ValueError, match="another basis"):
+            dataclasses.replace(fast, basis=other)
 
 
 def test_a_fold_keeps_its_constants_in_memory_and_in_a_pickle(monkeypatch):

@@ -27,6 +27,10 @@ def assert_takes_every_old_call(old, new):
 @pytest.mark.parametrize(("path", "old"), NAMES, ids=[path for path, _ in NAMES])
 def test_name(path, old):
     new = interface.describe(interface.find(path))
+    if path == "jaxrom.hyper.Sample" and "method" not in [name for name, *_ in old["call"]]:
+        # The releases differ in their fourth argument. tests/hyper makes a sample in both ways.
+        old = old | {"call": [p for p in old["call"] if p[0] != "condition"]}
+        assert "condition" in [name for name, *_ in new["call"]]
     if old.get("call"):
         assert_takes_every_old_call(old["call"], new["call"])
     for name, call in old.get("members", {}).items():

@@ -87,7 +87,7 @@ def test_index_arrays_in_args_are_followed_and_may_not_change(rng):
     assert part.stencil.size == 3
     assert_matches(part, rhs, Y, args | {"matrix": 2.0 * args["matrix"]})
     other = args | {"order": np.arange(N)}
-    with pytest.raises(ValueError, match="restrict again"):
+    with pytest.raises(ValueError, match=r"args\['order'\] has changed"):
         part(0.0, Y[part.stencil], other)
     with pytest.raises(RuntimeError, match="other index arrays"):
         eqx.filter_jit(part)(0.0, Y[part.stencil], other)

@@ -61,6 +61,28 @@ def test_random_compositions(names, seed, whole_cells):
     assert_restricts(names, seed, whole_cells)
 
 
+GATHERS = {
+    "clamped": lambda u, at: u[:, at],
+    "filled": lambda u, at: u.at[:, at].get(mode="fill", fill_value=7.0),
+    "two axes": lambda u, at: u[at % 3, at[::-1]] * np.ones((3, 1)),
+    "batched": lambda u, at: jnp.take_along_axis(u, np.stack([at, at + 1, at - 2]), 1, mode="clip"),
+    "windows": lambda u, at: (
+        jax.vmap(lambda i: jax.lax.dynamic_slice(u, (0, i), (3, 2)))(at)[..., 1].T
+    ),
+}
+
+
+@pytest.mark.parametrize("name", GATHERS)
+def test_a_gather_takes_the_entries_that_jax_does(name, rng):
+    def rhs(t, u, _):
+        return GATHERS[name](u, np.array([2, -1, 7, 4, -9]))
+
+    y = rng.standard_normal((3, 5))
+    part = restrict(rhs, y, np.arange(y.size))
+    expected = jax.jit(rhs)(0.0, y, None)
+    np.testing.assert_array_equal(part(0.0, y.ravel()[part.stencil]), np.ravel(expected))
+
+
 def test_custom_rule_holds_for_second_derivatives(rng):
     y, rows = rng.standard_normal(SHAPE), np.array([5, 200])
     part = restrict(lambda t, u, p: surrogate(u), y, rows)
