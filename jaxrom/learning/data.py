@@ -11,8 +11,9 @@ from jaxtyping import Float
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.solution import Data, as_runs, spread
+from jaxrom.dynamics import as_full_model
 from jaxrom.learning.parameters import ParameterMap, constant_names
-from jaxrom.learning.sampling import move_sizes, sample_model
+from jaxrom.learning.sampling import sample_model
 from jaxrom.learning.trajectories import (
     RateSamples,
     Trajectory,
@@ -84,9 +85,8 @@ class EncodedRuns:
             return data
         unknowns = data.rank * (data.rank + 1) // 2 + data.rank * (1 + parameters.count)
         count = samples or np.clip(_SAMPLES_PER_UNKNOWN * unknowns, _FEWEST_SAMPLES, _MOST_SAMPLES)
-        each, rng = -(-count // len(trajectories)), np.random.default_rng(seed)
-        settings = every_args, parameters, move_sizes(basis, data.states), each, rng
-        found = joined([sample_model(model, basis, x, *settings) for x in trajectories])
+        full = as_full_model(model)
+        found = sample_model(full, basis, trajectories, every_args, parameters, int(count), seed)
         if len(found.rates) == 0:
             raise ValueError(
                 "The model gives NaN or inf at every state near the runs. Check the runs' args, "
@@ -182,10 +182,6 @@ def _check(basis: Any, model: Any, samples: Any) -> None:
         raise TypeError(
             f"basis must be a Basis, not {type(basis).__name__}. Make it with "
             "jaxrom.pod(runs, rank=...)."
-        )
-    if model is not None and not callable(model):
-        raise TypeError(
-            f"model must be a function rhs(t, y, args), a Stepper or None, not {model!r:.60}."
         )
     if samples is not None:
         positive_integer(samples, "samples")

@@ -23,6 +23,8 @@ from jaxrom.learning.trajectories import RateSamples, Trajectory, joined
 _RIDGES = np.geomspace(1e-7, 1, 15)
 # The largest ridge is taken whose error is within this factor of the least.
 _SLACK = 1.03
+# An error this large is a blow-up that has not reached inf yet.
+_BLOW_UP = 10.0
 # |λ Δt| for RK4, which is stable up to 2.6. The Jacobian is known at a few states only.
 _STEP_SIZE, _JACOBIANS_PER_RUN = 1.5, 3
 # The most steps between saves. Saves show nothing much faster than themselves, so in a fit to data
@@ -37,6 +39,7 @@ def fit(
     form: Form = "rate",
     ridge: float | None = None,
     use_samples: bool = True,
+    give_up_at: float = np.inf,
     seed: int = 0,
 ) -> LearnedModel:
     """A model with these settings, which are `learn`'s. It warns of nothing.
@@ -45,6 +48,7 @@ def fit(
 
     Args:
         use_samples: Whether a rate is fitted to the full model's samples too, if `data` has any.
+        give_up_at: An error above this may be reported as inf, which saves most of the time.
     """
     _check(data, features, form, ridge)
     ridges = _RIDGES if ridge is None else np.array([float(ridge)])
@@ -58,35 +62,49 @@ def fit(
     left_out = [np.isin(equations.runs, fold) for fold in [*data.folds, []]]
     weights = ridge_paths(columns, equations.rates, ridges, left_out) / penalties
 
-    tests = [data.of_runs(runs) for runs in [*data.folds, data.tried]]
-    members = [x for test in tests for x in test]
-    fits = np.repeat(np.arange(len(tests)), list(map(len, tests)))
-    matrices = np.array(
-        [feature_map.contract(weights[i], x.parameters) for i, x in zip(fits, members, strict=True)]
-    )
-    is_own = fits == len(data.folds)
-    substeps = np.ones(len(ridges), int)
-    if form == "rate":
-        most = _MOST_SUBSTEPS_WITH_SAMPLES if has_samples else _MOST_SUBSTEPS
-        substeps = _count_substeps(feature_map, matrices[is_own], tests[-1], data.interval, most)
-
-    targets, squares = RolloutTargets.of(members, data.interval), np.empty(matrices.shape[:2])
-    for count in np.unique(substeps):
-        alike = substeps == count
-        squares[:, alike] = squared_errors(
-            feature_map, matrices[:, alike], targets, data.metric, SCHEMES[form].tableau, count
-        )
-    with np.errstate(over="ignore"):
-        errors = relative_error(squares[is_own].sum(axis=0), tests[-1])
-        if data.folds:
-            # The model that is handed back is none of those that were held out, and may fail alone.
-            held_out = relative_error(squares[~is_own].sum(axis=0), members[: -len(tests[-1])])
-            errors = np.maximum(held_out, errors)
+    most = _MOST_SUBSTEPS_WITH_SAMPLES if has_samples else _MOST_SUBSTEPS
+    errors, substeps = _judge(data, feature_map, weights, form, most, give_up_at)
     best = np.flatnonzero(errors <= _SLACK * errors.min())[-1]
 
     fields = weights[-1, best], feature_map, data.parameters, ridges[best], errors[best]
     sample = Learned(*_on_device((*fields, bool(data.folds)), data))
     return LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
+
+
+def _judge(
+    data: EncodedRuns,
+    feature_map: FeatureMap,
+    weights: Float[np.ndarray, "fits ridges k columns"],
+    form: Form,
+    most_substeps: int,
+    give_up_at: float,
+) -> tuple[Float[np.ndarray, " ridges"], Int[np.ndarray, " ridges"]]:
+    """For each ridge, its error, and the steps between saves that it was run with.
+
+    The error is the larger of two. The fits without a fold run that fold. The fit to all runs is
+    another model, which may fail alone, and so it runs some of its own.
+    """
+    tests = [data.of_runs(runs) for runs in [*data.folds, data.tried]]
+    members, own = [x for test in tests for x in test], tests[-1]
+    pairs = zip(weights, tests, strict=True)
+    matrices = np.array([feature_map.contract(w, x.parameters) for w, xs in pairs for x in xs])
+    split, substeps = len(members) - len(own), np.ones(weights.shape[1], int)
+    if form == "rate":
+        substeps = _count_substeps(feature_map, matrices[split:], own, data.interval, most_substeps)
+
+    targets, errors = RolloutTargets.of(members, data.interval), np.full(len(substeps), np.inf)
+    fluctuation = sum(x.fluctuation.sum() for x in members)
+    for count in np.unique(substeps):
+        alike, tableau = substeps == count, SCHEMES[form].tableau
+        limit = min(give_up_at, _SLACK * errors.min(), _BLOW_UP) ** 2 * fluctuation
+        squares = squared_errors(
+            feature_map, matrices[:, alike], targets, data.metric, tableau, count, limit
+        )
+        errors[alike] = np.maximum(
+            relative_error(squares[:split].sum(axis=0), members[:split]),
+            relative_error(squares[split:].sum(axis=0), own),
+        )
+    return errors, substeps
 
 
 def equations_of(data: EncodedRuns, form: Form, use_samples: bool = True) -> RateSamples:

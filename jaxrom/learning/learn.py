@@ -1,5 +1,6 @@
 """`learn`: a reduced model from runs, with or without the full model."""
 
+import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -34,14 +35,14 @@ def learn(
 
     ```python
     rom = jaxrom.learn(runs, basis)
-    small = jaxrom.solve(rom, basis.encode(y0), ts, dt=rom.dt, scheme=rom.scheme, args=mu)
+    small = jaxrom.solve(rom, basis.encode(y0), ts, args=mu)
     states = basis.decode(small.ys)
     ```
 
     Args:
         runs: One or more full solutions. The numbers in their `args` are the parameters μ.
         basis: The basis to learn in.
-        model: The full model, if there is one. It is sampled near the runs for more equations.
+        model: A function `rhs` or a `Stepper`, if there is one. It is sampled near the runs.
         features: A list such as `[Constant(), Linear(parameter_degree=1), Quadratic()]`, from
             `jaxrom.learning`.
         form: "rate" for a differential equation, or "map" for the step from one save to the next,
@@ -57,7 +58,7 @@ def learn(
     if (error := float(rom.sample.error)) > max(
         _POOR, _TIMES_THE_PROJECTION * data.projection_error
     ):
-        outcome = f"is {100 * error:.2g} % off" if error < 10 else "blows up"
+        outcome = f"is {100 * error:.0f} % off" if math.isfinite(error) else "blows up"
         where = "held-out" if rom.sample.held_out else "its own"
         warn(
             f"The best model found {outcome} on {where} runs, where the basis loses "

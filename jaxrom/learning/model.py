@@ -9,12 +9,27 @@ from jaxrom.basis import Basis
 from jaxrom.core.types import Args, Coordinates
 from jaxrom.integrate import RK4, Euler
 from jaxrom.integrate.explicit import AbstractRungeKutta
+from jaxrom.integrate.model import Stepping
 from jaxrom.learning.evaluator import Learned
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.evaluator import AbstractEvaluator
 
 Form: TypeAlias = Literal["rate", "map"]
-SCHEMES: dict[Form, AbstractRungeKutta] = {"rate": RK4(), "map": Euler()}
+
+
+class _MapStep(Euler):
+    """One application of a map. It has no error of its own, so saves between steps get a cubic."""
+
+    @property
+    def points(self) -> int:
+        return 4
+
+    @property
+    def can_diverge(self) -> bool:
+        return False  # A half step would be another model, and so can check nothing.
+
+
+SCHEMES: dict[Form, AbstractRungeKutta] = {"rate": RK4(), "map": _MapStep()}
 
 
 class LearnedModel(AbstractReducedModel):
@@ -23,7 +38,7 @@ class LearnedModel(AbstractReducedModel):
     Attributes:
         sample: The `Learned` evaluator, with the weights and the error.
         form: "rate" or "map".
-        dt: The step that it was judged with. A map can take no other.
+        dt: The step that it was judged with, which `solve` takes by default. A map has no other.
     """
 
     sample: Learned = eqx.field(kw_only=True)
@@ -40,6 +55,10 @@ class LearnedModel(AbstractReducedModel):
     def scheme(self) -> AbstractRungeKutta:
         """The scheme that it was judged with."""
         return SCHEMES[self.form]
+
+    @property
+    def stepping(self) -> Stepping:
+        return Stepping(self.dt, self.scheme, compulsory=self.form == "map")
 
     @property
     def takes_tangents(self) -> bool:

@@ -43,23 +43,31 @@ def squared_errors(
     metric: Float[np.ndarray, "k k"],
     tableau: Tableau,
     substeps: int,
+    limit: float,
 ) -> Float[np.ndarray, "members models"]:
-    """Σ ‖a − target‖² of each model along each trajectory, from its start. inf if it fails."""
+    """Σ ‖a − target‖² of each model along each trajectory, from its start.
+
+    A model is dropped, and its errors are inf, once their sum is not below `limit`.
+    """
 
     def rate(a: States) -> States:
         return (matrices @ features(a)[..., None])[..., 0]
 
-    a = np.repeat(targets.states[0][:, None], matrices.shape[1], axis=1)
-    totals = np.zeros(a.shape[:2])
+    found, models = np.full(matrices.shape[:2], np.inf), np.arange(matrices.shape[1])
+    a, totals = np.repeat(targets.states[0][:, None], len(models), axis=1), np.zeros_like(found)
     with np.errstate(all="ignore"):
         for target, counts in zip(targets.states[1:], targets.counts[1:, :, None], strict=True):
             for _ in range(substeps):
                 a = _step(tableau, rate, a, targets.interval / substeps)
             error = a - target[:, None]
             totals += np.where(counts > 0, counts * np.sum(error @ metric * error, axis=-1), 0)
-            if not np.isfinite(totals).all(axis=0).any():
-                return np.full_like(totals, np.inf)
-    return np.where(np.isfinite(totals), totals, np.inf)
+            if not (alive := totals.sum(axis=0) < limit).any():
+                return found
+            if not alive.all():
+                models = models[alive]
+                a, totals, matrices = a[:, alive], totals[:, alive], matrices[:, alive]
+    found[:, models] = totals
+    return found
 
 
 def _step(tableau: Tableau, rate: Callable[[States], States], a: States, dt: float) -> States:

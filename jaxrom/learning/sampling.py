@@ -4,56 +4,54 @@ Runs lie on a few curves, and say nothing of what happens just beside them. That
 strays, and what decides whether it comes back.
 """
 
-from typing import Any
+import itertools
 
 import equinox as eqx
 import jax
 import numpy as np
-from jaxtyping import Array, Float, Inexact
+from jaxtyping import Float
 
 from jaxrom.basis import Basis
 from jaxrom.core.types import Args
+from jaxrom.dynamics import AbstractFullModel
 from jaxrom.learning.parameters import ParameterMap
-from jaxrom.learning.trajectories import RateSamples, Trajectory, as_real
+from jaxrom.learning.trajectories import RateSamples, Trajectory, as_real, joined
 from jaxrom.runtime.compile import tuned_jit
-from jaxrom.runtime.rhs import evaluate
 
 # States are moved by at least this part of the largest mode's spread, to stay above round-off.
 _LEAST_MOVE = 1e-4
+# Each draw of the parameters serves this many states, since a solver may have work to do for each.
+_BATCH = 8
 
 
 def sample_model(
-    model: Any,
+    model: AbstractFullModel,
     basis: Basis,
-    trajectory: Trajectory,
+    trajectories: list[Trajectory],
     every_args: list[Args],
     parameters: ParameterMap,
-    moves: Float[np.ndarray, " k"],
     count: int,
-    rng: np.random.Generator,
+    seed: int,
 ) -> RateSamples:
-    """`count` samples round one trajectory, less those at which the model gives NaN or inf."""
-    picks = np.resize(rng.permutation(len(trajectory.ts)), count)
-    states = trajectory.states[picks] + moves * rng.normal(size=(count, len(moves)))
-    own, others = every_args[trajectory.run], rng.integers(len(every_args), size=count)
-    drawn = [_between(own, every_args[other], rng.uniform(0, 0.5)) for other in others]
-    varying = jax.tree.map(lambda *xs: np.stack(xs), *eqx.filter(drawn, eqx.is_inexact_array))
-    fixed = eqx.filter(own, eqx.is_inexact_array, inverse=True)
-
-    dtype = basis.blocks[0].modes.dtype
-    coordinates = states if len(moves) == basis.rank else states.view(complex)
-    coordinates = coordinates.astype(
-        np.result_type(dtype, 1j) if len(moves) > basis.rank else dtype
-    )
-    ts = trajectory.ts[picks].astype(jax.dtypes.canonicalize_dtype(float))
-    rates = as_real(np.asarray(_projected_rates(model, basis, (ts, coordinates, varying), fixed)))
-
-    ps, runs = np.array(list(map(parameters, drawn))), np.full(count, trajectory.run)
-    finite = np.isfinite(rates).all(axis=1)
-    return RateSamples(states[finite], ps[finite], rates[finite], runs[finite])
+    """About `count` samples, less those at which the model gives NaN or inf."""
+    rng, found = np.random.default_rng(seed), []
+    moves = _move_sizes(basis, np.concatenate([x.states for x in trajectories]))
+    for trajectory in itertools.islice(itertools.cycle(trajectories), -(-count // _BATCH)):
+        other = every_args[rng.integers(len(every_args))]
+        args = _between(every_args[trajectory.run], other, rng.uniform(0, 0.5))
+        picks = rng.integers(len(trajectory.ts), size=_BATCH)
+        states = trajectory.states[picks] + moves * rng.normal(size=(_BATCH, len(moves)))
+        rates = _projected_rates(model, basis, trajectory.ts[picks], states, args)
+        finite = np.isfinite(rates).all(axis=1)
+        states, rates = states[finite], rates[finite]
+        if model.dt is not None:  # (a⁺ − a)/Δt is the rate at the midpoint, to second order.
+            states = states + model.dt / 2 * rates
+        drawn = trajectory._replace(parameters=np.asarray(parameters(args)))
+        found.append(drawn.samples(states, rates))
+    return joined(found)
 
 
-def move_sizes(basis: Basis, states: Float[np.ndarray, "m k"]) -> Float[np.ndarray, " k"]:
+def _move_sizes(basis: Basis, states: Float[np.ndarray, "m k"]) -> Float[np.ndarray, " k"]:
     """How far to move each coordinate: the spread of the smallest mode in its block."""
     spreads, parts = states.std(axis=0), states.shape[1] // basis.rank
     blocks = np.split(spreads, parts * np.cumsum(basis.ranks)[:-1])
@@ -70,10 +68,18 @@ def _between(own: Args, other: Args, part: float) -> Args:
     return jax.tree.unflatten(structure, mixed)
 
 
-@tuned_jit
-def _projected_rates(model: Any, basis: Basis, points: Any, fixed: Args) -> Inexact[Array, "m k"]:
-    def rate(point: Any) -> Array:
-        t, a, varying = point
-        return basis.project(evaluate(model, t, basis.decode(a), eqx.combine(varying, fixed)))
+def _projected_rates(
+    model: AbstractFullModel,
+    basis: Basis,
+    ts: Float[np.ndarray, " m"],
+    states: Float[np.ndarray, "m k"],
+    args: Args,
+) -> Float[np.ndarray, "m k"]:
+    dtype = basis.blocks[0].modes.dtype
+    if states.shape[1] > basis.rank:
+        states, dtype = states.view(complex), np.result_type(dtype, np.complex64)
+    rates = model.rates(ts, _decode(basis, states.astype(dtype)), args)
+    return as_real(np.asarray(_project(basis, rates)))
 
-    return jax.lax.map(rate, points)
+
+_decode, _project = tuned_jit(Basis.decode), tuned_jit(Basis.project)

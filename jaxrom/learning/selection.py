@@ -1,5 +1,6 @@
 """`select`: the cheapest features and form that do about as well as any on held-out runs."""
 
+import itertools
 from collections.abc import Sequence
 from typing import TypeAlias
 
@@ -48,30 +49,34 @@ def select(
     candidates = candidate_features(data) if candidates is None else candidates
     enough = max(tol, _EXACT, data.projection_error / _GAIN)
 
-    def best_of(form: Form) -> LearnedModel:
+    def best_of(form: Form, goal: float = np.inf) -> LearnedModel | None:
+        """None if no candidate's error is below `goal`."""
         best = None
         # Samples are of the Galerkin model, and held-out runs may show the data alone to be better.
         sources = (True, False) if form == "rate" and data.samples and data.folds else (True,)
-        for features in candidates:
-            for source in sources:
-                rom = fit(data, features, form=form, ridge=ridge, use_samples=source, seed=seed)
-                if best is None or _error(rom) < _GAIN * _error(best) or _error(rom) <= tol:
-                    best = rom
+        for features, source in itertools.product(candidates, sources):
+            rom = fit(
+                data,
+                features,
+                form=form,
+                ridge=ridge,
+                use_samples=source,
+                give_up_at=goal,
+                seed=seed,
+            )
+            if _error(rom) < goal or (best is None and goal == np.inf):
+                best, goal = rom, max(_GAIN * _error(rom), tol)
                 if _error(best) <= enough:
-                    return best
-        assert best is not None
+                    break
         return best
 
-    if form is not None:
-        return best_of(form)
-    rate = best_of("rate")
-    if not data.is_even or _error(rate) <= max(tol, _GOOD_RATE):
-        return rate
-    if _error(rate) <= data.projection_error / _GAIN_OF_A_MAP and tol < data.projection_error:
-        return rate
-    mapped = best_of("map")
-    is_better = _error(mapped) < _GAIN_OF_A_MAP * _error(rate) or _error(mapped) <= tol
-    return mapped if is_better else rate
+    best = best_of(form or "rate")
+    assert best is not None
+    goal = max(_GAIN_OF_A_MAP * _error(best), tol)
+    is_good = _error(best) <= max(tol, _GOOD_RATE) or goal <= data.projection_error
+    if form is not None or is_good or not data.is_even:
+        return best
+    return best_of("map", goal) or best
 
 
 def candidate_features(data: EncodedRuns) -> list[Features]:

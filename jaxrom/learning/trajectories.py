@@ -53,17 +53,17 @@ class Trajectory(NamedTuple):
         """ȧ at each state, from a spline. None crosses a gap, where it would swing."""
         intervals = np.diff(self.ts)
         pieces = _cut(self, intervals > _GAP * _neighbours(intervals, intervals.min()))
-        return joined([x._samples(x.states, x.spline()(x.ts, 1)) for x in pieces])
+        return joined([x.samples(x.states, x.spline()(x.ts, 1)) for x in pieces])
 
     def increments(self) -> RateSamples:
         """(a⁺ − a)/Δt at each state but the last."""
         rates = np.diff(self.states, axis=0) / np.diff(self.ts).mean()
-        return self._samples(self.states[:-1], rates)
+        return self.samples(self.states[:-1], rates)
 
     def spline(self) -> BSpline:
         return make_interp_spline(self.ts, self.states, k=min(_SPLINE_DEGREE, len(self.ts) - 1))
 
-    def _samples(self, states: np.ndarray, rates: np.ndarray) -> RateSamples:
+    def samples(self, states: np.ndarray, rates: np.ndarray) -> RateSamples:
         parameters = np.tile(self.parameters, (len(states), 1))
         return RateSamples(states, parameters, rates, np.full(len(states), self.run))
 

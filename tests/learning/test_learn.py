@@ -11,6 +11,7 @@ from jaxrom import Basis, Solution
 from jaxrom.analysis import fluctuation_error
 from jaxrom.core.warnings import DataWarning, ToleranceWarning
 from jaxrom.learning import AbstractFeature, Constant, Cubic, Linear, Quadratic, Tanh
+from jaxrom.learning.data import EncodedRuns
 
 LINE, PLANE, SPACE = (Basis(np.eye(n)) for n in (1, 2, 3))
 AFFINE = [Constant(), Linear()]
@@ -34,7 +35,7 @@ def run(rhs, y0, ts, args=None):
 
 
 def solve(rom, y0, ts, args=None):
-    return jaxrom.solve(rom, y0, ts, dt=rom.dt, scheme=rom.scheme, args=args).ys
+    return jaxrom.solve(rom, y0, ts, args=args).ys
 
 
 def rate(rom, y, args=None):
@@ -77,7 +78,7 @@ def test_it_recovers_the_operators_of_a_quadratic_system(rom):
 def test_it_solves_sweeps_and_differentiates_as_the_system_does(rom):
     y0, ts, mus = np.array([0.5, -1.0, 0.4]), np.linspace(0, 4, 21), np.array([0.299, 0.301])
     true = [run(quadratic, y0, ts, mu).ys for mu in mus]
-    swept = jaxrom.sweep(rom, y0, ts, dt=rom.dt, scheme=rom.scheme, args=mus, progress=False)
+    swept = jaxrom.sweep(rom, y0, ts, args=mus, progress=False)
     np.testing.assert_allclose(swept.ys, true, atol=1e-5)
     slope = jax.grad(lambda mu: solve(rom, y0, ts, mu)[-1, 0])(0.3)
     assert slope == pytest.approx(float((true[1] - true[0])[-1, 0]) / 0.002, rel=1e-3)
@@ -140,6 +141,15 @@ def test_a_map_is_exact_at_the_samples(factor):
     np.testing.assert_allclose(solve(rom, new.ys[0], new.ts, 1.5), new.ys, atol=1e-8)
 
 
+def test_a_map_takes_only_its_own_step_and_a_cubic_between(tmp_path):
+    rom = jaxrom.learn(decay(EVEN[::3]), LINE, form="map")
+    jaxrom.save(tmp_path / "rom.npz", rom)
+    rom, ts = jaxrom.load(tmp_path / "rom.npz"), np.array([0, 0.05, 0.55])
+    np.testing.assert_allclose(solve(rom, np.ones(1), ts), decay(ts).ys, rtol=1e-4)
+    with pytest.raises(ValueError, match="own step is 0.1"):
+        jaxrom.solve(rom, np.ones(1), ts, dt=0.05)
+
+
 def test_complex_states_in_modes_that_are_not_orthonormal():
     def spiral(t, z, _):
         return (0.5 + 2j - abs(z) ** 2) * z
@@ -184,6 +194,15 @@ def test_samples_of_the_model_give_what_the_runs_do_not_excite():
     np.testing.assert_allclose(rate(sampled, y, 0.4), true, atol=1e-3)
 
 
+def test_samples_of_a_numpy_step_give_the_rate_to_second_order():
+    def samples_error(dt):
+        stepper = jaxrom.Stepper(lambda t, y, _: np.asarray(y) * np.exp(-2 * dt), dt)
+        samples = EncodedRuns.of(decay(EVEN), LINE, stepper, samples=16).samples
+        return abs(samples.rates / samples.states + 2).max()
+
+    assert samples_error(0.02) / samples_error(0.01) == pytest.approx(4, rel=0.01)
+
+
 def test_tanh_units_fit_what_no_polynomial_does():
     def rhs(t, y, _):
         return -np.tanh(4 * y) - 0.1 * y
@@ -212,7 +231,7 @@ def test_training_through_rollouts_removes_the_bias_of_the_ridge():
     with pytest.warns(ToleranceWarning):
         rom = jaxrom.learn(runs, LINE, features=AFFINE, form="rate", ridge=0.5)
     options = {"where": "all", "steps": 4, "margin": None, "horizon": 1, "progress": False}
-    trained = jaxrom.tune(rom, runs, dt=rom.dt, scheme=rom.scheme, **options).rom
+    trained = jaxrom.tune(rom, runs, dt=rom.dt, **options).rom
     assert rate(rom, [0.5])[0] > -0.9
     assert rate(trained, [0.5])[0] == pytest.approx(-1, rel=1e-3)
 
@@ -261,7 +280,7 @@ def with_args(*every):
         ({"runs": with_args("wet", "dry")}, "not numbers"),
         ({"runs": decay(UNEVEN), "form": "map"}, "one interval"),
         ({"basis": np.eye(1)}, "must be a Basis"),
-        ({"model": 3}, "model must be"),
+        ({"model": 3}, "must be a function"),
         ({"model": lambda t, y, args: y * jnp.nan, "samples": 5}, "NaN or inf at every state"),
         ({"samples": 10}, "Pass model="),
         ({"features": [Linear]}, "with the brackets"),
