@@ -12,12 +12,12 @@ from matplotlib.ticker import MaxNLocator
 from jaxrom.analysis import counts
 from jaxrom.analysis.stability import amplification, explicit_scheme
 from jaxrom.automatic import Reduction
-from jaxrom.automatic.ranges import varying_entries
 from jaxrom.basis import Basis
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
+from jaxrom.validation.numbers import varying_entries
 
 Curves = Mapping[str, tuple[ArrayLike, ArrayLike]]
 

@@ -7,6 +7,8 @@ import types
 
 # The released path, and the present one.
 MOVED = {
+    "jaxrom.automatic.estimate:Companion": "jaxrom.validation.estimate:Companion",
+    "jaxrom.automatic.validity:Validity": "jaxrom.validation.domain:Validity",
     "jaxrom.tuning:Reduction": "jaxrom.automatic:Reduction",
     "jaxrom.tuning:reduce": "jaxrom.automatic:reduce",
 }

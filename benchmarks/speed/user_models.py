@@ -19,9 +19,9 @@ from benchmarks import models
 from benchmarks.models import outside
 from benchmarks.models.model import Model
 from benchmarks.timing import Target, parse_arguments, print_table, print_targets, race
-from jaxrom.automatic.scales import flat_snapshots
 from jaxrom.core.variables import Variables
 from jaxrom.runtime.timing import timed
+from jaxrom.validation.scales import flat_snapshots
 
 TOL = 1e-2
 # The speed-up that each must reach over the model as its file sets it.

@@ -17,9 +17,9 @@ from benchmarks.models.model import Model
 from benchmarks.speed.user_models import TOL, worst_error
 from benchmarks.timing import parse_arguments, print_table, race
 from jaxrom.automatic import Reduction
-from jaxrom.automatic.start import encode_start
 from jaxrom.core.warnings import ExtrapolationWarning
 from jaxrom.integrate.grid import read_times
+from jaxrom.validation.start import encode_start
 
 NAMES = "vortex", "fem_heat", "flame", "fitzhugh", "wave", "shock2d"
 # Beyond this error, an estimate need only say that the model is of no use.

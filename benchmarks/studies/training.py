@@ -15,8 +15,8 @@ import numpy as np
 import jaxrom
 from benchmarks.speed.user_models import find_model, worst_error
 from benchmarks.timing import parse_arguments, print_table
-from jaxrom.automatic.scales import Motion, balancing_weights
 from jaxrom.core.variables import Variables
+from jaxrom.validation.scales import Scales, balancing_weights
 
 # RK4 steps between two saved times.
 STEPS_PER_SAVE = {"flame": 3, "fitzhugh": 3, "brusselator": 1}
@@ -30,7 +30,7 @@ def projection_error(basis: jaxrom.Basis, run: jaxrom.Solution) -> float:
 def least_basis(rhs: Any, runs: list[jaxrom.Solution]) -> jaxrom.Basis:
     state = jax.tree.map(lambda leaf: leaf[0], runs[0].ys)
     variables = Variables.of(state)
-    weights = balancing_weights([Motion.of(rhs, run, variables) for run in runs], variables)
+    weights = balancing_weights([Scales.of(rhs, run, variables) for run in runs], variables)
     large = jaxrom.pod(
         runs, rank=30, center=True, weights=jax.flatten_util.ravel_pytree(state)[1](weights)
     )

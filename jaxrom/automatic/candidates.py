@@ -1,220 +1,242 @@
-"""The models that `reduce` may try, in order of the cost that their sizes predict."""
+"""The models that `reduce` may try: from the data, the function's structure and the policy."""
 
 import dataclasses
 import math
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Float
 
-from jaxrom.automatic.evidence import Evidence
-from jaxrom.automatic.patches import Patches
+from jaxrom.automatic.data import TrainingData
+from jaxrom.automatic.local import count_bases, local_projection_errors
+from jaxrom.automatic.policy import Policy
+from jaxrom.automatic.task import Choices, SpaceMaker, Task
 from jaxrom.core.trees import index_leaves
-from jaxrom.core.types import RightHandSide
 from jaxrom.folding import Structure, structure
-from jaxrom.hyper import AbstractEvaluator, hyperreduce
+from jaxrom.hyper import AbstractEvaluator
 from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
-from jaxrom.integrate import AbstractScheme
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
-from jaxrom.projection.reference import ReferenceSnapshot
-from jaxrom.spaces import AbstractSpace
-from jaxrom.tuning.rules import estimate_tau
 
-# The parts of tol that the basis and the sample may miss, and the factor on both at each level. The
-# last level is for stiff problems, whose rates magnify the basis's error.
-_BASIS_SHARE, _SAMPLE_SHARE, _LEVELS = 0.6, 0.3, (1, 0.4, 0.1, 0.005)
-# A tangent and two more products make APG dearer than Galerkin, and its τ takes a search.
-_MEMORY_COST = 4
-# From this rank on, local bases may be faster. Their rate takes about this many times K² products.
-_MANY_MODES, _LOCAL_COST = 32, 30
-# The parts of tol that the large basis, and then the local ones, may miss.
-_SPAN_SHARE, _LOCAL_SHARE = 0.25, 0.45
-# The rank of the model that goes with a "no".
-_MODEST_RANK = 24
-# The modes of the rates for each mode of the state, where they are not chosen by tol.
-_RATE_MODES, _LARGE_RANK = 3, 100
-# A trained model comes close to its basis, which may so miss this part of tol.
-_TRAINED_SHARE = 0.7
-# A model that is trained, or whose matrix is fitted by this method, needs so many rows a mode.
-FITTED, _LEAN_ROWS = "regression", 2
-# Over this many times the projection's error, the dynamics are at fault, and modes help little.
-DRIFT = 3.0
-# APG starts from this part of the spectral rule, at which it seldom needs a smaller step.
-_RULE_SHARE = 0.25
+Projection = type[AbstractReducedModel]
+Evaluator = type[AbstractEvaluator]
+
+# The method whose matrix is fitted to the snapshots, and so is a closure too.
+REGRESSION = "regression"
 
 
-class Choices(NamedTuple):
-    """What the user has fixed. None leaves it to `reduce`."""
+class Specification(NamedTuple):
+    """All that is needed to build a model from some data.
 
-    cells: Any
-    projection: type[AbstractReducedModel] | None
-    rank: int | None
-    rows: Any
-    tau: Any
-    dt: float | None
-    scheme: AbstractScheme | None
+    Attributes:
+        rank: The leading modes of the POD that it uses.
+        sample_tol: `hyperreduce`'s tol.
+        rows_per_mode: If given, this sizes the sample in place of `sample_tol`.
+        bases: How many local bases it has inside those modes, each of `local_rank`; or 0.
+        space: Or the user's function that makes a space inside them.
+    """
 
-
-class Candidate(NamedTuple):
-    projection: type[AbstractReducedModel]
-    evaluator: type[AbstractEvaluator]
+    projection: Projection
+    evaluator: Evaluator
     rank: int
-    mismatch: float  # `hyperreduce`'s tol.
-    cost: float  # About the multiplications of a rate.
-    first_choice: bool  # Whether no evaluator is cheaper at this rank.
-    patches: Patches | None = None  # For local bases, each of `rank` modes.
-    trained: bool = False  # Such a model is built with few rows.
-
-    def __str__(self) -> str:
-        bases = "" if self.patches is None else f" in each of {self.patches.count} bases"
-        method = "trained " * self.trained + self.evaluator.method
-        return f"{self.projection.__name__}, {method}, K = {self.rank}{bases}"
+    sample_tol: float
+    rows_per_mode: int | None = None
+    trained: bool = False
+    bases: int = 0
+    local_rank: int = 0
+    space: SpaceMaker | None = None
 
     @property
-    def fitted(self) -> "Candidate":
-        """The same, with a matrix that is fitted to the snapshots in place of gappy POD's."""
-        if self.evaluator.method != "gappy":
-            return self
-        return self._replace(evaluator=choose_evaluator(self.projection, FITTED))
+    def is_linear(self) -> bool:
+        return not self.bases and self.space is None
 
-    def build(
-        self, rhs: RightHandSide, evidence: Evidence, choices: Choices
-    ) -> AbstractReducedModel:
-        """The hyper-reduced model. A ValueError or TypeError means that this one cannot be made."""
-        runs, settings = evidence.split.fitted, {}
-        space = self._space(evidence)
-        if self.projection.has_tau():
-            given = choices.tau is not None
-            rule = choices.tau if given else _RULE_SHARE * estimate_tau(rhs, space.basis, runs)
-            settings = {"tau": rule}
-        rom = self.projection.suited_to(rhs, space, ReferenceSnapshot.of(runs), **settings)
-        return hyperreduce(rom, runs, method=self.evaluator, **self._sampling(evidence, choices))
-
-    def _space(self, evidence: Evidence) -> AbstractSpace:
-        if self.patches is None:
-            return evidence.basis.truncate(self.rank)
-        return self.patches.space(self.rank)
-
-    def _sampling(self, evidence: Evidence, choices: Choices) -> dict[str, Any]:
-        options = {"cells": choices.cells, "rows": choices.rows}
-        if self.patches is not None and choices.cells is None:
-            options["cells"] = evidence.variables.places
-        # A cluster has too few snapshots to hold some out, and so to choose the rank by tol.
-        is_lean = self.trained or (self.patches is not None and self.evaluator.method == FITTED)
-        if is_lean and not self.evaluator.exact and choices.rows is None:
-            return options | {"rank": _LEAN_ROWS * self.rank, "oversampling": 1}
-        # For a large rank, that search would take minutes.
-        if self.patches is not None or (self.rank >= _LARGE_RANK and self.evaluator.evaluates_rows):
-            return options | {"rank": _RATE_MODES * self.rank}
-        return options | {"tol": self.mismatch}
+    def __str__(self) -> str:
+        size = f"K = {self.rank}"
+        if self.bases:
+            size = f"K = {self.local_rank} in each of {self.bases} bases"
+        elif self.space is not None:
+            size = f"{getattr(self.space, '__name__', 'your space')} in {self.rank} modes"
+        method = "trained " * self.trained + self.evaluator.method
+        return f"{self.projection.__name__}, {method}, {size}"
 
 
-@dataclasses.dataclass
-class Planner:
-    rhs: RightHandSide
-    evidence: Evidence
+@dataclasses.dataclass(frozen=True, eq=False)
+class Candidates:
+    """It holds only plain numbers, and each method is a pure function of them.
+
+    Attributes:
+        projection_errors: At ranks 1, 2, …
+        structure: None leaves the default evaluator, which alone samples the rows of a state.
+        local: The local bases that are predicted to beat one large basis, the smallest first.
+    """
+
+    policy: Policy
     choices: Choices
-    tol: float
+    projection_errors: Float[np.ndarray, " k"]
+    structure: Structure | None
+    local: tuple[Specification, ...] = ()
 
-    def __post_init__(self) -> None:
-        self._structure = self._find_structure()
-        rank, rows = self.evidence.basis.rank, self.choices.rows
-        self._most = rank if rows is None else min(rank, np.size(rows))
+    @classmethod
+    def of(cls, task: Task, data: TrainingData) -> "Candidates":
+        linear = cls(task.policy, task.choices, data.projection_errors, _structure(task, data))
+        return dataclasses.replace(linear, local=linear._local(data))
 
-    def candidates(self) -> list[Candidate]:
-        fixed: Any = self.choices.projection
-        usual: list[Any] = [Galerkin, APG]
-        found = [
-            candidate
-            for level, rank in enumerate(self._ranks())
-            for projection in ([fixed] if fixed else usual[: 1 + level % 2])
-            for candidate in self._at(projection, rank, level)
+    @property
+    def least_error(self) -> float:
+        """The projection error that no model can beat."""
+        rank = self.choices.rank
+        return self.error_at(rank) if rank else float(self.projection_errors.min())
+
+    def error_at(self, rank: int) -> float:
+        return float(self.projection_errors[:rank][-1])
+
+    def rank_for(self, share: float) -> int:
+        """The least rank whose projection error is that share of tol, or has levelled off."""
+        errors, tol = self.projection_errors, self.policy.tol
+        levelled = min(1.2 * errors.min(), max(tol, errors.min()))
+        return 1 + int(np.argmax(errors <= max(share * tol, levelled)))
+
+    def first(self) -> Specification:
+        """The cheapest model in one basis that is likely to meet tol."""
+        return self._at(self._allowed(self.rank_for(self.policy.basis_share)))[0]
+
+    def offered(self) -> list[Specification]:
+        """The user's own evaluators and spaces."""
+        first, span = self.first(), self.rank_for(self.policy.span_share)
+        kinds = [choose_evaluator(first.projection, kind) for kind in self.choices.evaluators]
+        in_space = first._replace(rank=self._allowed(span))
+        default = choose_evaluator(first.projection, None)
+        return [first._replace(evaluator=kind) for kind in kinds] + [
+            in_space._replace(evaluator=kind, space=space)
+            for space in self.choices.spaces
+            for kind in kinds or [default]
         ]
-        found += self._local()
-        # A model that misses tol more often needs more modes than another evaluator.
-        return sorted(dict.fromkeys(found), key=lambda x: x.cost * (1 if x.first_choice else 3))
 
-    def modest(self) -> list[Candidate]:
+    def modest(self) -> list[Specification]:
         """Cheap models, for when none can meet tol. The first that runs will do."""
-        rank = self.choices.rank or min(self._ranks()[0], _MODEST_RANK)
-        ranks = [rank] if self.choices.rank else dict.fromkeys([rank, math.ceil(rank / 3), 1])
+        rank = min(self.first().rank, self.policy.modest_rank)
+        return [self._at(self._allowed(each))[0] for each in (rank, math.ceil(rank / 3), 1)]
+
+    def other_evaluators(self, like: Specification) -> list[Specification]:
+        found = self._at(like.rank, like.projection, like.sample_tol)
+        return [each for each in found if each.evaluator is not like.evaluator]
+
+    def with_regression(self, like: Specification) -> Specification:
+        """With a fitted matrix in place of gappy POD's. Any other model stays as it is."""
+        if like.evaluator.method != "gappy":
+            return like
+        return like._replace(evaluator=choose_evaluator(like.projection, REGRESSION))
+
+    def with_memory(self, like: Specification) -> Specification:
+        """As APG, unless the user has fixed the projection."""
+        return like if self.choices.projection else self._at(like.rank, APG, like.sample_tol)[0]
+
+    def lean(self, like: Specification) -> Specification:
+        """The smallest model of that kind that training could bring within tol."""
+        rank = min(self._allowed(self.rank_for(self.policy.trained_share)), like.rank)
         projection = self.choices.projection or Galerkin
-        return [self._at(projection, min(rank, self._most), 0)[0] for rank in ranks]
+        kind = choose_evaluator(projection, self.with_regression(like).evaluator.method)
+        rows = None if kind.exact else self.policy.fitted_rows
+        return Specification(projection, kind, rank, like.sample_tol, rows, trained=True)
 
-    def with_closure(self, like: Candidate, error: float) -> list[Candidate]:
-        """A model that drifts far from its projection needs a fitted matrix, not more modes."""
-        drifts = max(self.tol, DRIFT * self.evidence.floors[like.rank - 1]) < error <= 1
-        return [like.fitted] if drifts and like.fitted != like else []
+    def richer(self, like: Specification, error: float) -> Specification | None:
+        """The next model after one with that error. None if there is nothing to add."""
+        policy, (least, most) = self.policy, self.policy.rank_growth
+        # Take the error to fall with the projection's, and aim as the first model did.
+        wanted = self.rank_for(policy.basis_share * self.error_at(like.rank) / error)
+        rank = self._allowed(int(np.clip(wanted, least * like.rank + 1, most * like.rank + 1)))
+        factor = np.clip(self.error_at(rank) / max(self.error_at(like.rank), 1e-300), 0.1, 0.4)
+        sample_tol = max(float(factor) * like.sample_tol, policy.least_sample_share * policy.tol)
+        is_tunable = not like.evaluator.exact and self.choices.rows is None
+        if rank == like.rank and not (is_tunable and sample_tol < like.sample_tol):
+            return None
+        return self._at(rank, like.projection, sample_tol)[0]
 
-    def to_train(self, like: Candidate) -> Candidate:
-        """The leanest model of that kind that training could bring within tol."""
-        rank = self.choices.rank or self.evidence.rank_for(_TRAINED_SHARE * self.tol)
-        projection = self.choices.projection or Galerkin
-        kind = choose_evaluator(projection, like.fitted.evaluator.method)
-        rank = min(rank, like.rank)
-        return like._replace(projection=projection, evaluator=kind, rank=rank, trained=True)
+    def companions(self, like: Specification) -> list[Specification]:
+        """Richer models, for the error estimate."""
+        policy, widest = self.policy, len(self.projection_errors)
+        least = policy.companion_growth[0]
+        if like.bases:
+            own = like.local_rank
+            rank = min(math.ceil(least * own), own + policy.companion_local_modes, widest)
+            # Half as many take less time to sample. With other borders, they also err otherwise.
+            return [like._replace(rank=widest, bases=max(like.bases // 2, 2), local_rank=rank)]
+        if like.rank == widest and like.is_linear and like.evaluator.exact and not like.trained:
+            return []  # It would be the same model.
+        wanted = self.rank_for(policy.companion_share * policy.basis_share)
+        wanted = max(wanted, math.ceil(least * like.rank), like.rank + 2)
+        largest = min(policy.companion_rank(like.rank), widest)
+        # A model that needed training drifts, and so needs all the modes that it may have.
+        rank = largest if like.trained else min(wanted, largest)
+        sample_tol = min(like.sample_tol, policy.companion_share * policy.sample_share * policy.tol)
+        found = self._at(rank, like.projection, sample_tol)[:2]
+        # More modes would not make up for the closure that the model has in its fitted matrix.
+        return (
+            list(map(self.with_regression, found)) if like.evaluator.method == REGRESSION else found
+        )
 
-    def _local(self) -> list[Candidate]:
-        """Local bases, where one basis needs many modes and the function can be sampled."""
-        choices, evidence, structure = self.choices, self.evidence, self._structure
-        linear_rank = self._ranks()[0]
-        if choices.rank or choices.rows is not None or linear_rank < _MANY_MODES:
-            return []
-        if structure is not None and (structure.nonlocal_operations or structure.degree == 1):
-            return []
-        span = evidence.rank_for(max(_SPAN_SHARE * self.tol, 1.05 * evidence.floors.min()))
-        patches = Patches(evidence, max(span, _MANY_MODES))
-        if patches.least_error > self.tol:
-            return []
-        projection = choices.projection or Galerkin
-        method = FITTED if FITTED in methods_for(projection) else None
-        kind, mismatch = choose_evaluator(projection, method), _SAMPLE_SHARE * self.tol
+    def _allowed(self, rank: int) -> int:
+        """The rank that the user has fixed, or the nearest that the data and the rows allow."""
+        rows = math.inf if self.choices.rows is None else np.size(self.choices.rows)
+        return int(min(self.choices.rank or min(rank, rows), len(self.projection_errors)))
+
+    def _at(
+        self, rank: int, projection: Projection | None = None, sample_tol: float | None = None
+    ) -> list[Specification]:
+        """One for each evaluator that suits the function, the cheapest first."""
+        policy, projection = self.policy, projection or self.choices.projection or Galerkin
+        sample_tol = sample_tol or policy.sample_share * policy.tol
+        costs = self._predicted_costs(projection, rank)
         return [
-            Candidate(projection, kind, rank, mismatch, _LOCAL_COST * rank**2, True, patches)
-            for rank in patches.ranks_from(_LOCAL_SHARE * self.tol)[:5:2]
-            # With more modes than that they would save little, and be less stable.
-            if rank <= linear_rank // 2
+            Specification(projection, kind, rank, sample_tol)
+            for kind in sorted(costs, key=costs.__getitem__)
+            if costs[kind] <= policy.dearest_evaluator * min(costs.values())
         ]
 
-    def _ranks(self) -> list[int]:
-        ranks: list[int] = []
-        for level, factor in enumerate(_LEVELS):
-            # A basis that has levelled off gains nothing from more modes.
-            levelled = self.evidence.floors.min() * (1 + 0.2 / 2**level)
-            rank = self.evidence.rank_for(max(_BASIS_SHARE * self.tol * factor, levelled))
-            if self.evidence.floors.min() <= self.tol:
-                rank = max(rank, self.evidence.rank_for(self.tol))
-            rank = max(rank, int(1.2 * ranks[-1]) + 1) if ranks else rank
-            ranks.append(self.evidence.basis.rank if self.choices.rank else min(rank, self._most))
-        return ranks
-
-    def _at(self, projection: type[AbstractReducedModel], rank: int, level: int) -> list[Candidate]:
-        """A candidate for each evaluator that suits the function, the cheapest first."""
-        level = level if self.choices.rows is None else 0
-        costs: dict[Any, Any] = {}
-        if self._structure is not None:
+    def _predicted_costs(self, projection: Projection, rank: int) -> dict[Evaluator, float]:
+        costs: dict[Evaluator, Any] = {}
+        if self.structure is not None:
             kinds = [choose_evaluator(projection, name) for name in methods_for(projection)]
-            costs = {kind: kind.predict_cost(self._structure, rank) for kind in kinds}
+            costs = {kind: kind.predict_cost(self.structure, rank) for kind in kinds}
         costs = {kind: cost for kind, cost in costs.items() if cost is not None}
-        costs = costs or {choose_evaluator(projection, None): rank**2}
-        least = min(costs.values())
-        candidates: list[Candidate] = []
-        for kind, cost in sorted(costs.items(), key=lambda pair: pair[1]):
-            effort = 0 if kind.exact else level
-            factor = 1.3**effort * (_MEMORY_COST if projection.has_tau() else 1)
-            mismatch = _SAMPLE_SHARE * self.tol * _LEVELS[effort]
-            if cost <= 5 * least:
-                first = not candidates
-                candidates.append(Candidate(projection, kind, rank, mismatch, factor * cost, first))
-        return candidates
+        return costs or {choose_evaluator(projection, None): 24 * rank**2}
 
-    def _find_structure(self) -> Structure | None:
-        """None leaves the default evaluator, which alone samples the rows and cells of a state."""
-        if self.choices.rows is not None:
-            return None
-        runs = self.evidence.split.fitted
-        try:
-            found = structure(self.rhs, index_leaves(runs[0].ys, 0), *(run.args for run in runs))
-        except (TypeError, ValueError, NotImplementedError):
-            return None  # Sampled rows ask less of a function.
-        # No choice of cells makes a function that reaches over the whole mesh cheap.
-        return found if self.choices.cells is None or found.nonlocal_operations else None
+    def _local(self, data: TrainingData) -> tuple[Specification, ...]:
+        """Local bases, where one basis needs many modes and the function can be sampled."""
+        policy, choices, found, linear = self.policy, self.choices, self.structure, self.first()
+        if choices.rank or choices.rows is not None or linear.rank < policy.local_from_rank:
+            return ()
+        if self.least_error > policy.tol or (
+            found is not None and (found.nonlocal_operations or found.degree == 1)
+        ):
+            return ()
+        span = max(self.rank_for(policy.span_share), policy.local_from_rank)
+        errors = local_projection_errors(data, span, count := count_bases(data, policy))
+        enough = max(policy.local_share * policy.tol, 1.1 * min(errors.values()))
+        ranks = [rank for rank, error in errors.items() if error <= min(enough, policy.tol)]
+        has_regression = REGRESSION in methods_for(linear.projection)
+        like = linear._replace(
+            evaluator=choose_evaluator(linear.projection, REGRESSION if has_regression else None),
+            rank=span,
+            bases=count,
+            rows_per_mode=policy.fitted_rows if has_regression else None,
+        )
+        to_beat = min(self._predicted_costs(linear.projection, linear.rank).values())
+        return tuple(
+            like._replace(local_rank=rank)
+            for rank in ranks[:5:2]
+            # With more than half the modes they would save little, and be less stable.
+            if rank <= linear.rank // 2 and policy.local_cost * rank**2 < to_beat
+        )
+
+
+def _structure(task: Task, data: TrainingData) -> Structure | None:
+    if task.choices.rows is not None:
+        return None
+    y0 = index_leaves(jax.device_get(data.fitted[0].ys), 0)
+    try:
+        found = structure(task.rhs, y0, *(run.args for run in data.fitted))
+    except (TypeError, ValueError, NotImplementedError):
+        return None  # Sampled rows ask less of a function.
+    # No choice of cells makes a function that reaches over the whole mesh cheap.
+    return found if task.choices.cells is None or found.nonlocal_operations else None

@@ -2,35 +2,37 @@
 
 import dataclasses
 import math
-import time
 from typing import Any
 
+import equinox as eqx
 import numpy as np
 from jaxtyping import Float
 
-from jaxrom.automatic.evidence import Evidence
-from jaxrom.automatic.ranges import varying_entries
-from jaxrom.automatic.recipe import Recipe
+from jaxrom.automatic.budget import ESTIMATE, Budget
+from jaxrom.automatic.data import TrainingData, training_data
+from jaxrom.automatic.full_model import state_at
+from jaxrom.automatic.pipeline import Pipeline
 from jaxrom.automatic.result import Reduction
-from jaxrom.automatic.scales import Motion
-from jaxrom.automatic.split import Case
-from jaxrom.automatic.start import encode_start
-from jaxrom.automatic.targets import Measure
+from jaxrom.automatic.task import Task
+from jaxrom.core.inputs import as_args
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import index_leaves, stack
+from jaxrom.core.trees import stack
 from jaxrom.core.variables import Variables
+from jaxrom.core.warnings import DataWarning, collected, warn
 from jaxrom.integrate import SolveError, solve
 from jaxrom.io.cache import cached_solve
 from jaxrom.problems.problem import Problem
+from jaxrom.validation.numbers import varying_entries
+from jaxrom.validation.projected import RunProjector
+from jaxrom.validation.scales import Scales
+from jaxrom.validation.start import encode_start
 
-# One is held out. A model that is trained on only two runs strays between them.
-_FIRST_RUNS = 4
-# So many tests passed in a row outweigh an estimate that is still above tol.
-_PASSES = 3
-# So many models in a row may miss tol and fail to lower the error by a tenth.
-_PATIENCE = 4
-# The part of tol that the span of the runs may miss, and the patience in getting there.
-_SPAN_SHARE, _BASIS_PATIENCE = 0.3, 2
+# The part of a budget in which models are built. The rest is for testing them.
+_BUILDING = 0.7
+# A run that moves by this part of what another does is at rest, but for round-off in its args.
+_AT_REST = 1e-12
+# More runs would not mend these. `_fill_basis` has added runs for as long as they helped the basis.
+_FINAL = ("basis", "chaos", "mismatch")
 
 
 @dataclasses.dataclass
@@ -38,128 +40,175 @@ class Greedy:
     """Candidates are known by their number in `problem.train_args`."""
 
     problem: Problem
-    recipe: Recipe
-    budget: float | None
+    task: Task
+    budget: Budget
 
     def __post_init__(self) -> None:
-        self._candidates = self.problem.candidate_args
+        self._policy, self._candidates = self.task.policy, self.problem.candidate_args
         self._points = _in_unit_box(self._candidates)
-        self._runs: dict[int, Solution] = {}
+        self._distinct = _distinct(self._candidates, self._points)
+        self._made: dict[int, tuple[Solution, Scales]] = {}
         self._tests: list[dict[str, Any]] = []
-        self._started, self._run_seconds = time.perf_counter(), 0.0
-        self._deadline = self._started + (self.budget or math.inf)
+        self._run_seconds = 0.0
 
     def run(self) -> Reduction:
-        self._run_full(int(np.linalg.norm(self._points - self._points.mean(0), axis=1).argmin()))
-        self._spread_out(_FIRST_RUNS - 1)
-        started, evidence = self._fill_basis()
-        best, fruitless = None, 0
+        offsets = np.linalg.norm(self._points - self._points.mean(axis=0), axis=1)
+        self._run_full(min(self._distinct, key=offsets.__getitem__))
+        self._spread_out(self._policy.first_runs)
+        if not self._runs:
+            raise ValueError(
+                "Every run of train_args is constant in time, so there is nothing to reduce. Give "
+                "args or a y0 at which the state moves."
+            )
+        self._best = self._reduce(self._fill_basis())
+        if self._best.cause == "budget" or not (
+            model := self.budget.attempt(ESTIMATE, self._improve)
+        ):
+            is_done = not self._best.ok and not self._waiting
+            model = self._best if is_done else dataclasses.replace(self._best, cause="budget")
+        for number in self._made.keys() - self._runs.keys():
+            warn(
+                f"The run at args = {self._candidates[number]!s:.60} stays at rest, so it has no "
+                "fluctuation error and was left out. Take it out of train_args to silence this.",
+                DataWarning,
+            )
+        return dataclasses.replace(
+            model,
+            runs=tuple(self._runs.values()),
+            tests=tuple(self._tests),
+            offline_seconds=self.budget.elapsed,
+        )
+
+    def _improve(self) -> Reduction | None:
+        """Test the model, add the run that it fails on, and reduce again. None if time runs out."""
+        policy, model, fruitless = self._policy, self._best, 0
         while True:
-            budget = self.budget and max(self._deadline - self._run_seconds - started, 1e-3)
-            model = self.recipe.reduce(evidence, started, budget)
-            round_seconds = time.perf_counter() - started
-            if model.ok and self._passes_tests(model):
-                return self._finished(self._for_all_candidates(model))
-            gains = best is None or model.ok or _miss(model) < 0.9 * _miss(best)
-            fruitless = 0 if gains else fruitless + 1
-            best = model if best is None or model.ok or _miss(model) < _miss(best) else best
-            if not self._has_time(round_seconds):
-                more = model.ok or self._waiting
-                return self._finished(dataclasses.replace(best, cause="budget") if more else model)
-            if not model.ok:
-                # `_fill_basis` has added runs for as long as they helped the basis.
-                if not self._waiting or fruitless >= _PATIENCE or model.cause == "basis":
-                    return self._finished(model if best.ok else best)
+            if model.ok:
+                if (failure := self._failed_test(model)) is None:
+                    return self._for_all_candidates(model)
+                self._best = failure
+            elif model.cause in _FINAL or fruitless >= policy.round_patience or not self._waiting:
+                return model if self._best.cause == "budget" else self._best
+            else:
                 estimates = self._estimates(model)
                 self._test(model, self._worst(estimates), estimates)
-            started, evidence = self._gather()
+            if not self.budget.scaled(_BUILDING).has_time(0):
+                return None
+            model = self._reduce(self._training_data())
+            gains = model.ok or _miss(model) < policy.progress * _miss(self._best)
+            fruitless = 0 if gains else fruitless + 1
+            if model.ok or _miss(model) < _miss(self._best):
+                self._best = model
+            if model.cause == "budget":
+                return None
 
-    def _gather(self) -> tuple[float, Evidence]:
-        """The central run stays held out, so that each run that is chosen after it is fitted."""
-        started, runs = time.perf_counter(), list(self._runs.values())
-        return started, self.recipe.gather(runs, held_out=[0] if len(runs) > 1 else None)
+    def _reduce(self, data: TrainingData) -> Reduction:
+        return Pipeline(self.task, data, self.budget.scaled(_BUILDING)).run()
 
-    def _fill_basis(self) -> tuple[float, Evidence]:
+    def _training_data(self) -> TrainingData:
+        """The central run is held out, so that each run that is chosen after it is fitted."""
+        runs = list(self._runs.values())
+        return training_data(self.task, runs, [0] if len(runs) > 1 else None, self.budget)
+
+    def _fill_basis(self) -> TrainingData:
         """Add runs in the widest gaps, until their span leaves room for a model's own error.
 
         No estimate sees beyond that span, and a model that must come close to it is large and slow
         to find.
         """
-        least, fruitless = math.inf, 0
+        policy, least, fruitless = self._policy, math.inf, 0
         while True:
-            started, evidence = self._gather()
-            floor = float(evidence.floors.min())
-            fruitless, least = (0, floor) if floor < 0.9 * least else (fruitless + 1, least)
-            if floor <= _SPAN_SHARE * self.recipe.tol or fruitless >= _BASIS_PATIENCE:
-                return started, evidence
+            started, data = self.budget.elapsed, self._training_data()
+            error = float(data.projection_errors.min())
+            fruitless, least = (
+                (0, error) if error < policy.progress * least else (fruitless + 1, least)
+            )
+            if error <= policy.span_share * policy.tol or fruitless >= policy.basis_patience:
+                return data
             count = min(max(len(self._runs) // 2, 1), len(self._waiting))
             # A POD, and then a model that takes about twice as long, must follow.
-            seconds = (count - 1) * self._run_seconds + 3 * (time.perf_counter() - started)
-            if not count or not self._has_time(seconds):
-                return started, evidence
-            self._spread_out(count)
+            seconds = count * self._run_seconds + 3 * (self.budget.elapsed - started)
+            if not count or not self.budget.scaled(_BUILDING).has_time(seconds):
+                return data
+            self._spread_out(len(self._runs) + count)
 
-    def _passes_tests(self, model: Reduction) -> bool:
-        """Run the full model where the estimate is worst, until it fails or the rest look safe."""
-        doubts = self._estimates(model)
-        for passed in range(_PASSES):
-            if not doubts:
-                break
+    def _failed_test(self, model: Reduction) -> Reduction | None:
+        """Run the full model where the estimate is worst, until it fails or the rest look safe.
+
+        After a failure, the result is the model with that error, for if no better one follows.
+        """
+        doubts, passed = self._estimates(model), 0
+        while doubts and passed < self._policy.passes:
             number = self._worst(doubts, apart=passed > 0)
-            if not self._test(model, number, doubts) <= model.tol:
-                return False
-            doubts = {x: error for x, error in doubts.items() if x != number and error > model.tol}
-        return True
+            if (errors := self._test(model, number, doubts)) is None:
+                del doubts[number]
+            elif (error := max(filter(None, errors.values()), default=0.0)) > model.tol:
+                judged_on = f"the test run at args = {self._candidates[number]!s:.60}"
+                return dataclasses.replace(
+                    model, error=error, variable_errors=errors, judged_on=judged_on, cause="budget"
+                )
+            else:
+                passed += 1
+                doubts = {x: own for x, own in doubts.items() if x != number and own > model.tol}
+        return None
 
     def _estimates(self, model: Reduction) -> dict[int, float]:
         """For each waiting candidate. One at a time, they reuse the programs of the search."""
-        self.recipe.show(f"estimating the error at {len(self._waiting)} parameters")
+        self.task.show(f"estimating the error at {len(self._waiting)} parameters")
         y0, ts = self.problem.y0, self.problem.ts
-        return {
-            number: float(model.estimate_error(y0, ts, args=self._candidates[number]))
-            for number in self._waiting
-        }
+        with collected():  # A defect makes the estimate infinite, and a full run then decides.
+            return {
+                number: float(model.estimate_error(y0, ts, args=self._candidates[number]))
+                for number in self._waiting
+            }
 
     def _worst(self, estimates: dict[int, float], apart: bool = False) -> int:
-        """Among failures, the loneliest. `apart` passes over the neighbours of the last test."""
+        """The largest estimate. Ties go to the farthest parameter, and `apart` favours that too."""
         distances = self._distances()
         weights = distances + 1e-12 if apart else np.ones_like(distances)
         return max(estimates, key=lambda x: (weights[x] * estimates[x], distances[x]))
 
-    def _test(self, model: Reduction, number: int, estimates: dict[int, float]) -> float:
-        """The model's true error on a new full run."""
-        full = self._run_full(number)
-        y0, basis = index_leaves(full.ys, 0), model.rom.basis
+    def _test(
+        self, model: Reduction, number: int, estimates: dict[int, float]
+    ) -> dict[str, float | None] | None:
+        """Each variable's true error on a new full run. None if that stays at rest."""
+        full, scales = self._run_full(number)
+        if number not in self._runs:
+            return None
+        y0, basis = state_at(full, 0), model.rom.basis
         options: Any = {"dt": model.dt, "scheme": model.scheme, "args": full.args, "throw": False}
         reduced = solve(model.rom, encode_start(basis, y0).coordinates, full.ts, **options)
-        variables = Variables.of(y0, self.recipe.variable_axis)
-        moves = Motion.of(self.problem.rhs, full, variables).moves
-        target = Measure(basis, variables).target(Case(full, slice(None)), True, moves)
-        error = float(target.errors(np.asarray(reduced.ys)).max())
+        variables = Variables.of(y0, self.task.variable_axis)
+        run = RunProjector(basis, variables).project(full, scales.moves, held_out=True)
+        errors = run.errors(np.asarray(reduced.ys))
+        error = float(errors.max())
         self._tests.append({"candidate": number, "estimate": estimates[number], "error": error})
-        return error
+        by_name = zip(variables.names, errors.tolist(), run.judged, strict=True)
+        return {name: own if counts else None for name, own, counts in by_name}
 
-    def _spread_out(self, count: int) -> None:
-        for _ in range(min(count, len(self._waiting))):
+    def _spread_out(self, total: int) -> None:
+        while len(self._runs) < total and self._waiting:
             self._run_full(max(self._waiting, key=self._distances().__getitem__))
 
-    def _run_full(self, number: int) -> Solution:
-        args, started = self._candidates[number], time.perf_counter()
-        self.recipe.show(f"full run {len(self._runs) + 1}, at args = {args!s:.30}")
+    def _run_full(self, number: int) -> tuple[Solution, Scales]:
+        args, started = self._candidates[number], self.budget.elapsed
+        self.task.show(f"full run {len(self._made) + 1}, at args = {args!s:.30}")
         try:
-            self._runs[number] = cached_solve(self.problem, args=args, progress=False)
+            full = cached_solve(self.problem, args=args, progress=False)
         except SolveError as error:
             raise SolveError(
                 f"The full model failed at args = {args!s:.60}. Take that out of train_args, or "
                 f"change the problem's dt or scheme; the runs so far are cached. {error}",
                 error.solution,
             ) from None
-        self._run_seconds = time.perf_counter() - started
-        return self._runs[number]
+        variables = Variables.of(state_at(full, 0), self.task.variable_axis)
+        self._made[number] = full, Scales.of(self.task.rhs, full, variables)
+        self._run_seconds = self.budget.elapsed - started
+        return self._made[number]
 
     def _distances(self) -> Float[np.ndarray, " candidates"]:
         """From each candidate to the nearest that has been run."""
-        each = [np.linalg.norm(self._points - self._points[x], axis=1) for x in self._runs]
+        each = [np.linalg.norm(self._points - self._points[x], axis=1) for x in self._made]
         return np.min(each, axis=0)
 
     def _for_all_candidates(self, model: Reduction) -> Reduction:
@@ -170,28 +219,37 @@ class Greedy:
         validity = model.validity.including(self._candidates, starts)
         return dataclasses.replace(model, validity=validity)
 
-    def _finished(self, model: Reduction) -> Reduction:
-        return dataclasses.replace(
-            model,
-            runs=tuple(self._runs.values()),
-            tests=tuple(self._tests),
-            offline_seconds=time.perf_counter() - self._started,
-        )
+    @property
+    def _runs(self) -> dict[int, Solution]:
+        """Those that do not stay at rest."""
+        largest = np.max([scales.fluctuation for _, scales in self._made.values()], axis=0)
+        return {
+            number: full
+            for number, (full, scales) in self._made.items()
+            if (scales.moves & (scales.fluctuation > _AT_REST * largest)).any()
+        }
 
     @property
     def _waiting(self) -> list[int]:
-        return [number for number in range(len(self._candidates)) if number not in self._runs]
-
-    def _has_time(self, seconds: float) -> bool:
-        """For one more full run, and then so long."""
-        return time.perf_counter() + self._run_seconds + seconds < self._deadline
+        return [number for number in self._distinct if number not in self._made]
 
 
 def _in_unit_box(candidates: list[Any]) -> Float[np.ndarray, "candidates numbers"]:
-    """The numbers in which they differ, each from 0 to 1. If there are none, their order."""
+    """The numbers in which they differ, each from 0 to 1."""
     if not (entries := varying_entries(candidates)):
-        return np.linspace(0, 1, len(candidates))[:, None]
+        return np.zeros((len(candidates), 1))
     return np.column_stack([(x.values - x.values.min()) / np.ptp(x.values) for x in entries])
+
+
+def _distinct(candidates: list[Any], points: Float[np.ndarray, "candidates numbers"]) -> list[int]:
+    """The first of each set of equal candidates. A repeat would be held out and fitted at once."""
+    by_point: dict[bytes, list[int]] = {}
+    for number, point in enumerate(points):
+        alike = by_point.setdefault(point.tobytes(), [])
+        own = as_args(candidates[number])
+        if not any(eqx.tree_equal(own, as_args(candidates[other])) for other in alike):
+            alike.append(number)
+    return sorted(number for alike in by_point.values() for number in alike)
 
 
 def _miss(model: Reduction) -> float:

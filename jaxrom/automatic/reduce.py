@@ -1,25 +1,33 @@
 """`reduce`: from a right-hand side and data to a validated, fast model."""
 
+import logging
+import math
 import numbers
-import time
-import warnings
+from collections.abc import Sequence
 from typing import Any
 
-from jaxrom.automatic.candidates import Choices
+from jaxrom.automatic.budget import Budget
+from jaxrom.automatic.data import training_data
 from jaxrom.automatic.greedy import Greedy
-from jaxrom.automatic.recipe import Recipe
+from jaxrom.automatic.pipeline import Pipeline
+from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.task import Choices, SpaceMaker, Task
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.solution import Data, as_runs
 from jaxrom.core.types import RightHandSide
-from jaxrom.core.warnings import RankWarning, SamplingWarning, ToleranceWarning, warn
+from jaxrom.core.warnings import RankWarning, SamplingWarning, ToleranceWarning, collected, warn
+from jaxrom.hyper import AbstractEvaluator
+from jaxrom.hyper.hyperreduce import choose_evaluator
 from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme
 from jaxrom.problems.problem import Problem
-from jaxrom.projection import APG, AbstractReducedModel
+from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 from jaxrom.runtime.stale import cached_traces
+
+_LOGGER = logging.getLogger("jaxrom")
 
 
 @cached_traces()
@@ -41,13 +49,15 @@ def reduce(
     progress: bool = True,
     budget: float | None = None,
     variable_axis: int | str | None = None,
+    evaluators: Sequence[str | type[AbstractEvaluator]] = (),
+    spaces: Sequence[SpaceMaker] = (),
 ) -> Reduction:
     """A cheap hyper-reduced model whose fluctuation error ‖ũ − u‖ / ‖u − ū‖ is at most `tol`.
 
-    That must hold for every variable, in every run. Models are tried in order of cost, and a fifth
-    of the trajectories, or of the times if there is one trajectory, is kept out of their fit. If
-    none meets `tol`, there is a warning, and the result holds the most accurate with `.ok` false
-    and the `.cause`.
+    That must hold for every variable, in every run. A fifth of the trajectories, or of the times
+    if there is one trajectory, is held out while models are tried. The one with the fewest
+    operations that meets `tol` is then fitted again to all the data. If none meets it, there is a
+    warning, and the result holds the most accurate with `.ok` false and the `.cause`.
 
     Given a `Problem` and no data, it chooses the runs too. It starts from four of `train_args`,
     runs the full model where the estimated error is worst, and fits again if that run shows the
@@ -75,17 +85,19 @@ def reduce(
             `solve` made it, and otherwise the stable step of SSP-RK3.
         full_scheme: The full model's scheme, likewise.
         progress: Show a progress bar.
-        budget: About how many seconds to take, full runs included. One model is always built. With
-            no budget, it looks for a faster model for under a minute, and for a first good one
-            while the error falls.
+        budget: About how many seconds to take, full runs included. It returns within 1.5 times
+            that plus 5, but the first full runs and one cheap model are always made. With no
+            budget, the model does not depend on the machine's speed or load.
         variable_axis: The axis of the state that lists its variables, or "leaf" if each leaf is
             one. The default is a leaf's first axis, or else its last, if that has at most 16
             entries and the leaf at least 16 times as many.
+        evaluators: More evaluators to try, by name or class. One is chosen if it is the cheapest.
+        spaces: More spaces to try, likewise. Each is a function `space(basis, runs)` that makes one
+            inside the basis that it is given.
     """
-    started = time.perf_counter()
     _check_data(rhs, data)
     _check_numbers(tol, budget)
-    problem = None
+    time_budget, problem = Budget(budget or math.inf), None
     if isinstance(rhs, Problem):
         problem, rhs = rhs, rhs.rhs
         weights = problem.weights if weights is None else weights
@@ -94,27 +106,31 @@ def reduce(
         full_scheme = full_scheme or problem.scheme
     dt, full_dt = (None if step is None else float(read_step(step)) for step in (dt, full_dt))
     rank = None if rank is None else positive_integer(rank, "rank")
-    choices = Choices(cells, _read_projection(projection, tau), rank, rows, tau, dt, scheme)
     if scheme is not None and not isinstance(scheme, AbstractScheme):
         raise TypeError(f"scheme must be one of jaxrom's, such as RK4(), not {scheme!r:.60}.")
+    projection = _read_projection(projection, tau)
+    offered = _read_offers(evaluators, spaces, projection or Galerkin)
+    choices = Choices(cells, projection, rank, rows, tau, dt, scheme, *offered)
 
-    with progress_bar("reducing", progress) as bar, warnings.catch_warnings():
-        # These are about ranks and fits that the user did not choose.
-        warnings.simplefilter("ignore", RankWarning)
-        warnings.simplefilter("ignore", SamplingWarning)
+    with progress_bar("reducing", progress) as bar, collected() as warnings:
 
         def show(note: str) -> None:
-            bar(min((time.perf_counter() - started) / (budget or 60), 0.95), note)
+            _LOGGER.info(note)
+            bar(min(time_budget.elapsed / (budget or 60), 0.95), note)
 
-        recipe = Recipe(
-            rhs, float(tol), choices, weights, variable_axis, full_dt, full_scheme, show
-        )
+        policy = Policy(float(tol))
+        task = Task(rhs, policy, choices, weights, variable_axis, full_dt, full_scheme, show)
         if data is not None:
-            result = recipe.reduce(recipe.gather(as_runs(data)), started, budget)
+            training = training_data(task, as_runs(data), budget=time_budget)
+            result = Pipeline(task, training, time_budget).run()
         else:
             assert problem is not None
-            result = Greedy(problem, recipe, budget).run()
+            result = Greedy(problem, task, time_budget).run()
         bar(1.0, f"error {result.error:.2g}")
+    for message, kind in dict.fromkeys(warnings):
+        # These are about ranks and fits that the user did not choose.
+        if kind not in (RankWarning, SamplingWarning):
+            warn(message, kind)
     if not result.ok:
         error = max(result.error, result.training_error)
         warn(
@@ -153,3 +169,18 @@ def _read_projection(projection: Any, tau: Any) -> type[AbstractReducedModel] | 
     if tau is not None and projection is not None and not projection.has_tau():
         raise ValueError(f"tau is APG's memory length, and {projection.__name__} has none.")
     return projection if tau is None else projection or APG
+
+
+def _read_offers(
+    evaluators: Any, spaces: Any, projection: type[AbstractReducedModel]
+) -> tuple[tuple[Any, ...], tuple[SpaceMaker, ...]]:
+    for name, given in (("evaluators", evaluators), ("spaces", spaces)):
+        if not isinstance(given, list | tuple):
+            raise TypeError(f"{name} must be a list, such as {name}=[mine], not {given!r:.60}.")
+    for space in spaces:
+        if not callable(space):
+            raise TypeError(
+                "spaces must list functions that make a space, since reduce makes the basis: "
+                f"spaces=[lambda basis, runs: MySpace(basis, ...)], not {space!r:.60}."
+            )
+    return tuple(choose_evaluator(projection, kind) for kind in evaluators), tuple(spaces)

@@ -4,18 +4,15 @@ import dataclasses
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import Any, Literal, Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, PyTree
 
-from jaxrom.automatic.estimate import Companion, worst_error
-from jaxrom.automatic.members import Members, has_lists
-from jaxrom.automatic.ranges import on_host
-from jaxrom.automatic.start import Start, encode_start
-from jaxrom.automatic.validity import Unrecorded, Validity
+from jaxrom.automatic.batch import Members, has_lists
+from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
@@ -30,32 +27,31 @@ from jaxrom.integrate.solve import solve
 from jaxrom.integrate.sweep import sweep
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
+from jaxrom.validation.defect import DefectCheck, Finding, SteppedModel
+from jaxrom.validation.domain import Unrecorded, Validity
+from jaxrom.validation.estimate import Companion, Paths, worst_error
+from jaxrom.validation.numbers import on_host
+from jaxrom.validation.start import Start, encode_start
 
-Cause = Literal["basis", "closure", "sampling", "step", "budget"]
-
-_ADVICE = {
-    "basis": "even the projection on the basis misses it{by}. Add runs at parameters between "
-    "these, and save more often if a front moves by more than its width between saves; "
-    "or allow a larger rank",
-    "closure": "the basis could, but the reduced dynamics drift, on the whole mesh too. Try a "
-    "larger rank, weights that balance the variables, or a richer tau with tune",
-    "sampling": "the model meets it on the whole mesh, but not on the sampled rows. Give cells=, "
-    "more rows or more snapshots",
-    "step": "the given dt is too large for it. Leave dt out, or lower it",
-    "budget": "the time ran out first. Raise budget, or leave it out",
-}
 _REMEDY = "Add full runs that cover it to the data, and reduce again."
+_UNSEEN = "So this call brings in something that training never showed, and its error is unknown."
+
+# The estimates of some calls, and the worst defect of each.
+Estimate = tuple[Float[Array, "*members"], Finding | None]
 
 
 class Reduction(Kind):
     """A hyper-reduced model with its step and scheme, and how well it did. Print it for a report.
 
     Attributes:
-        error: The worst variable's largest fluctuation error on the data that was not fitted.
-        training_error: The same on the data that was.
-        judged_on: Which data was not fitted.
-        cause: Why `tol` was missed: "basis", "closure", "sampling", "step" or "budget". None if it
-            was met.
+        error: The worst variable's largest fluctuation error on the data that was held out.
+        training_error: The same on the data that `rom` was fitted to.
+        judged_on: Which data was held out.
+        refitted: Whether `rom` was then fitted again, to all the data and with the same settings.
+            `error` is that of the model before.
+        cause: Why `tol` was missed: "basis", "closure", "sampling", "step", "budget", "mismatch"
+            or "chaos". None if it was met.
+        evidence: For the last two, what showed it.
         online_seconds: The time of one reduced solve, warm, over the times of the data, and
             without encoding or decoding.
         full_seconds: The time of one full solve.
@@ -66,6 +62,7 @@ class Reduction(Kind):
         trained: Whether `rom` was fitted to the data through the solver, at `dt` and by `scheme`.
         validity: The `args`, times and initial states that it was validated on.
         companion: The richer model behind `estimate_error`.
+        defect_check: The defects of the training runs, with which that compares a call's.
         runs: The full runs that `reduce(problem)` made, in order. They are not saved.
         tests: For each of those that first served as a test of the model of its round: its
             "candidate" number in `train_args`, the "estimate" and the true "error".
@@ -83,7 +80,7 @@ class Reduction(Kind):
     full_seconds: float
     baseline: str
     offline_seconds: float
-    # Release 0.1 did not save these.
+    # Earlier releases saved only some of these.
     variable_errors: dict[str, float | None] | None = None
     projection_error: float | None = None
     validity: Validity | None = None
@@ -91,6 +88,9 @@ class Reduction(Kind):
     runs: tuple[Solution, ...] = ()
     tests: tuple[dict[str, Any], ...] = ()
     trained: bool = False
+    refitted: bool = False
+    evidence: str = ""
+    defect_check: DefectCheck | None = None
 
     @property
     def ok(self) -> bool:
@@ -109,10 +109,7 @@ class Reduction(Kind):
 
     @property
     def verdict(self) -> str:
-        if self.cause is None:
-            return f"tol = {self.tol:g} is met."
-        by = "" if self.projection_error is None else f", with {self.projection_error:.2g}"
-        return f"tol = {self.tol:g} is NOT met ({self.cause}): {_ADVICE[self.cause].format(by=by)}."
+        return verdict(self)
 
     def solve(self, y0: PyTree, ts: Any, **options: Any) -> Solution:
         """Run the model from the full state `y0`, or `y0(args)`. Options go to `jaxrom.solve`.
@@ -180,6 +177,10 @@ class Reduction(Kind):
         It is about ‖ũ − û‖ / ‖û − mean(û)‖, where û is the solution of a richer model, the
         `companion`. It is infinite if either model fails. It is an estimate, and no bound.
 
+        Both models come from the same snapshots, so the full model is asked too, at nine states. If
+        its rates differ from the model's far more than in training, the estimate is infinite, with
+        an `ExtrapolationWarning` that names the variable.
+
         ```python
         best.estimate_error(y0, ts, args=0.3)                # one number
         best.estimate_error(y0, ts, args=[0.1, 0.2, 0.3])    # one for each
@@ -201,15 +202,18 @@ class Reduction(Kind):
             raise ValueError("A fluctuation error needs at least two different times in ts.")
         if over is None and self.validity.args.is_batch(args):
             over = "args"
-        if over == "args" and isinstance(args, list) and args and has_lists(self.rom.witness.args):
+        if (
+            over == "args"
+            and isinstance(args, list)
+            and args
+            and has_lists(self.rom.reference.args)
+        ):
             # A sweep would turn each list into an array, which this model was not built for.
-            return jnp.stack([self._estimate_one(y0, ts, each) for each in args])
+            return self._reported([self._estimate_one(y0, ts, each) for each in args]).ravel()
         if over is None:
-            return self._estimate_one(y0, ts, args)
+            return self._reported([self._estimate_one(y0, ts, args)])
         members = Members.read(self.rom, self._larger_basis, y0, args, over)
-        return jnp.concatenate(
-            [self._estimate(part.start, ts, part.args, part.sweep) for part in members.parts()]
-        )
+        return self._reported([self._estimate_part(part, ts) for part in members.parts()])
 
     def saved(self) -> dict[str, Any]:
         """The full runs are large, and the cache has them."""
@@ -234,50 +238,54 @@ class Reduction(Kind):
         assert self.companion is not None
         return max(self.rom.basis, self.companion.rom.basis, key=lambda basis: basis.rank)
 
-    def _estimate_one(self, y0: PyTree, ts: Any, args: Args) -> Float[Array, ""]:
-        start = _one_start(self._larger_basis, y0, args)
-        return self._estimate(start, ts, as_args(args), functools.partial(solve, throw=False))
+    @property
+    def _stepped(self) -> SteppedModel:
+        return SteppedModel(self.rom, self.dt, self.scheme)
 
-    def _estimate(
+    def _estimate_one(self, y0: PyTree, ts: Any, args: Args) -> Estimate:
+        y0, args = initial_state(y0, args), as_args(args)
+        start = _one_start(self._larger_basis, y0, args)
+        error, path = self._gap(start, ts, args, functools.partial(solve, throw=False))
+        check = self.defect_check
+        return error, check and check.examine(self._stepped, y0, ts, path, args)
+
+    def _estimate_part(self, part: Members, ts: Any) -> Estimate:
+        error, paths = self._gap(part.start, ts, part.args, part.sweep)
+        check, y0, args = self.defect_check, part.initial_states(), part.args
+        return error, check and check.examine_each(self._stepped, y0, ts, paths, args, part.over)
+
+    def _gap(
         self, start: Start, ts: Any, args: Args, run: Callable[..., Solution]
-    ) -> Float[Array, "*members"]:
+    ) -> tuple[Float[Array, "*members"], Paths]:
+        """The estimate from the companion alone, and the model's own solution."""
+
         def path(model: Reduction | Companion) -> Array:
             a0 = on_host(start.coordinates)[..., : model.rom.basis.rank]
             return run(model.rom, a0, ts, dt=model.dt, scheme=model.scheme, args=args).ys
 
-        companion = self.companion
+        companion, own = self.companion, path(self)
         assert companion is not None
         trusted = self._limits.holds(start, ts, args) if companion.blind else np.array(True)
-        return worst_error(companion.gauge, start, path(self), path(companion), trusted)
+        return worst_error(companion.gauge, start, own, path(companion), trusted), own
 
-    def _describe_runs(self) -> str:
-        if not self.tests:
-            return str(len(self.runs) or "")
-        error, estimate = self.tests[-1]["error"], self.tests[-1]["estimate"]
-        tested = f"the last test had an error of {error:.2g}, estimated as {estimate:.2g}"
-        return f"{len(self.runs)}; {tested}" if self.runs else tested
+    def _reported(self, parts: list[Estimate]) -> Float[Array, "*members"]:
+        """The parts joined, and infinite with a warning where the defect check fails."""
+        xp: Any = jnp if is_traced(parts) else np
+        errors, found = parts[0]
+        if len(parts) > 1:
+            errors, found = jax.tree.map(lambda *xs: xp.hstack(xs), *parts)
+        if self.defect_check is None or found is None:
+            return jnp.asarray(errors)
+        failed = self.defect_check.fails(found, errors)
+        if xp is np and failed.any():
+            first = int(np.argmax(failed))
+            what = self.defect_check.describe(jax.tree.map(lambda x: np.ravel(x)[first], found))
+            where = f"{failed.sum()} of {failed.size} members fail. In member {first}: "
+            warn(f"{where * np.ndim(failed)}{what} {_UNSEEN} {_REMEDY}", ExtrapolationWarning)
+        return jnp.asarray(xp.where(failed, np.inf, errors))
 
     def __repr__(self) -> str:
-        payback = f"paid back after {self.break_even} solves"
-        lines = {
-            "model": f"{self.rom!r}",
-            "step": f"{type(self.scheme).__name__}, dt = {self.dt:.4g}",
-            "trained": "by gradient descent through the solver, at this step" * self.trained,
-            "error": f"{self.error:.2g} on {self.judged_on}; {self.training_error:.2g} in training",
-            "by variable": ", ".join(
-                f"{name} {'does not move' if error is None else format(error, '.2g')}"
-                for name, error in (self.variable_errors or {}).items()
-            ),
-            "validated": "" if self.validity is None else str(self.validity),
-            "estimate": "none" if self.companion is None else str(self.companion),
-            "full runs": self._describe_runs(),
-            "speed-up": f"{self.speedup:.3g}× ({self.online_seconds:.2g} s against "
-            f"{self.full_seconds:.2g} s by {self.baseline}), without encoding or decoding",
-            "offline": f"{self.offline_seconds:.0f} s, "
-            + (payback if self.break_even < math.inf else "never paid back"),
-        }
-        rows = [f"  {name:13}{text}" for name, text in lines.items() if text]
-        return "\n".join([self.verdict, *rows])
+        return report(self)
 
 
 def _one_start(basis: Basis, y0: Any, args: Args) -> Start:

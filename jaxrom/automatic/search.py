@@ -1,213 +1,126 @@
-"""Building candidates in turn: first to find a good model, and then a faster one."""
+"""From the trials so far to the next model to try. Nothing here compiles or reads the clock."""
 
-import dataclasses
 import math
-import time
-import warnings
-from collections.abc import Callable
+from collections.abc import Iterator, Mapping
 
-import numpy as np
+from jaxrom.automatic.candidates import Candidates, Specification
+from jaxrom.automatic.trial import Trial, best_trial
+from jaxrom.projection import Service
 
-from jaxrom.automatic.candidates import Candidate, Choices, Planner
-from jaxrom.automatic.evidence import Evidence
-from jaxrom.automatic.result import Cause
-from jaxrom.automatic.training import Trainer
-from jaxrom.automatic.trials import FAST_ENOUGH, Bench, Trial
-from jaxrom.core.types import RightHandSide
-from jaxrom.core.warnings import CostWarning
-from jaxrom.projection import AbstractReducedModel
-
-# With no budget, no search for a faster model is planned to end later than this.
-_SECONDS_FOR_SPEED = 50.0
-# So many attempts in a row may fail to lower the error by a tenth, or fewer once time is short.
-_PATIENCE = 4
-# Training can usually mend an error of up to this many times tol.
-_NEAR_MISS = 2.0
-_SECONDS_FOR_CAUSE = 8.0
-# With less time than this, training would hardly get past compiling.
-_SECONDS_TO_TRAIN = 8.0
-# Training is the last resort for a model that misses tol, and such a model is often large.
-_SECONDS_TO_MEND = 50.0
+Trials = Mapping[Specification, Trial]
+# A generator of proposals is resumed only past those that have been tried, so it may look them up.
+Proposals = Iterator[Specification]
 
 
-@dataclasses.dataclass
-class Search:
-    rhs: RightHandSide
-    evidence: Evidence
-    choices: Choices
-    tol: float
-    started: float
-    budget: float | None
-    show: Callable[[str], None]
+def next_specification(trials: Trials, candidates: Candidates) -> Specification | None:
+    """None when the search is over."""
+    return next((x for x in _proposals(trials, candidates) if x not in trials), None)
 
-    def __post_init__(self) -> None:
-        self.bench = Bench(self.evidence.targets, self.tol)
-        self.planner = Planner(self.rhs, self.evidence, self.choices, self.tol)
-        self.tried: dict[Candidate, Trial] = {}
-        self.out_of_time = False
-        self._warnings: dict[Candidate, list[warnings.WarningMessage]] = {}
-        self._last_attempt = 0.0
-        self._refusal: Exception | None = None
 
-    def run(self) -> Trial:
-        if self.evidence.floors.min() <= self.tol:
-            waiting = self.planner.candidates()
-            self._find_good(waiting)
-            self._find_trained()
-            self._find_faster(waiting)
-            self._find_smaller()
-        for candidate in self.planner.modest():
-            if self._least_error == np.inf and candidate not in self.tried:
-                self._attempt(candidate, deadline=math.inf)
-        if not self.tried:
-            assert self._refusal is not None
-            raise self._refusal
-        chosen = self._chosen()
-        for warning in self._warnings[chosen]:
-            warnings.warn_explicit(
-                warning.message, warning.category, warning.filename, warning.lineno
-            )
-        return self.tried[chosen]
+def next_fallback(trials: Trials, candidates: Candidates) -> Specification | None:
+    """A cheap model, for as long as none runs at all. Even a "no" holds one."""
+    if any(trial.error < math.inf for trial in trials.values()):
+        return None
+    return next((x for x in candidates.modest() if x not in trials), None)
 
-    def is_trained(self, trial: Trial) -> bool:
-        return any(x.trained and own is trial for x, own in self.tried.items())
 
-    def cause(self, best: Trial) -> Cause:
-        """Why `best`, the most accurate model, misses tol."""
-        floors = self.evidence.floors
-        if (floors[-1] if self.choices.rank else floors.min()) > self.tol:
-            return "basis"
-        if self.out_of_time:
-            return "budget"
-        if floors[best.rom.basis.rank - 1] > self.tol and self.choices.rows is not None:
-            return "basis"
-        self.bench.deadline = time.perf_counter() + _SECONDS_FOR_CAUSE
-        given_step = self.choices.dt is not None
-        if given_step and self.bench.search(best.rom, best.scheme, None).error <= self.tol:
-            return "step"
-        parent = self.bench.search(best.rom.with_sample(None), best.scheme, None)
-        return "sampling" if parent.error <= self.tol else "closure"
+def chosen(trials: Trials, tol: float) -> Specification:
+    best = best_trial(trials.values(), tol)
+    return next(specification for specification, trial in trials.items() if trial is best)
 
-    def _find_good(self, waiting: list[Candidate]) -> None:
-        fruitless = 0
-        while waiting and self._least_error > self.tol:
-            if self.budget is not None and self.tried and not self._has_time(self.budget):
-                self.out_of_time = True
-                return
-            if self.budget is None and fruitless >= self._patience:
-                return
-            before = self._least_error
-            self._attempt(tried := waiting.pop(0), self.started + (self.budget or math.inf))
-            if tried.evaluator.exact and tried in self.tried and self._least_error > self.tol:
-                # No other evaluator can mend what the whole mesh gets wrong.
-                waiting[:] = [
-                    x for x in waiting if (x.projection, x.rank) != (tried.projection, tried.rank)
-                ]
-            if tried in self.tried:
-                waiting[:0] = self.planner.with_closure(tried, self.tried[tried].error)
-            # That local bases miss says nothing of one large basis.
-            if tried.patches is None:
-                fruitless = 0 if self._least_error < 0.9 * before else fruitless + 1
 
-    def _find_trained(self) -> None:
-        """For a faster model, or for a first good one if the user has left its sizes open."""
-        if not self.tried or self._least_error > 1:
-            return
-        chosen, choices = self._chosen(), self.choices
-        rival, seconds = self.tried[chosen], self.budget or _SECONDS_FOR_SPEED
-        if rival.error <= self.tol:
-            # Local bases are lean as they are built, and their gradients are dear.
-            is_wanted = rival.seconds > 2 * FAST_ENOUGH and chosen.patches is None
-        else:
-            is_wanted = choices.rank is None and choices.rows is None and choices.dt is None
-            seconds = self.budget or time.perf_counter() - self.started + _SECONDS_TO_MEND
-        if (
-            not is_wanted
-            or rival.rom.least_squares
-            or not self._has_time(seconds - _SECONDS_TO_TRAIN)
-        ):
-            return
-        candidate = self.planner.to_train(chosen) if rival.error <= self.tol else chosen
-        rom = self._build(candidate) if candidate.trained else rival.rom
-        self.show(str(trained := candidate._replace(trained=True)))
-        self.bench.deadline = self.started + seconds
-        trainer = Trainer(self.bench, self.evidence.split.fitted, choices, rival)
-        if rom is not None and (found := trainer.run(rom)) is not None:
-            self.tried[trained], self._warnings[trained] = found, self._warnings[candidate]
+def meets(trials: Trials, tol: float) -> bool:
+    return any(trial.error <= tol for trial in trials.values())
 
-    def _find_faster(self, waiting: list[Candidate]) -> None:
-        """Predictions are rough, so another evaluator of about the same cost is worth a try."""
-        seconds = self.budget or _SECONDS_FOR_SPEED
-        for candidate in waiting:
-            if self._least_error > self.tol or not self._has_time(seconds):
-                return
-            chosen = self._chosen()
-            best = self.tried[chosen]
-            is_rival = candidate.rank == chosen.rank and candidate.cost < 2 * chosen.cost
-            if (
-                is_rival
-                and not chosen.trained
-                and candidate.evaluator is not chosen.evaluator
-                and best.seconds > FAST_ENOUGH
-            ):
-                self._attempt(candidate, self.started + seconds, to_beat=best.seconds)
 
-    def _find_smaller(self) -> None:
-        """Fewer modes are cheaper and less stiff, so halve the gap to a rank that missed."""
-        seconds = self.budget or _SECONDS_FOR_SPEED
-        while self._least_error <= self.tol and self._has_time(seconds):
-            chosen = self._chosen()
-            missed = [
-                x.rank for x in self.tried if x.rank < chosen.rank and x.patches == chosen.patches
-            ]
-            gap, best = chosen.rank - max(missed, default=chosen.rank), self.tried[chosen]
-            smaller = chosen._replace(rank=chosen.rank - gap // 2)
-            if chosen.trained or gap < max(0.1 * chosen.rank, 2) or best.seconds < 2 * FAST_ENOUGH:
-                return
-            self._attempt(smaller, self.started + seconds, to_beat=best.seconds)
-            if smaller not in self.tried:
-                return
+def _proposals(trials: Trials, candidates: Candidates) -> Proposals:
+    tol = candidates.policy.tol
+    if candidates.least_error > tol:
+        return
+    yield (*candidates.local, candidates.first())[0]
+    yield from candidates.offered()
+    yield from (
+        _cheaper(trials, candidates) if meets(trials, tol) else _more_accurate(trials, candidates)
+    )
 
-    def _build(self, candidate: Candidate) -> AbstractReducedModel | None:
-        self.show(str(candidate))
-        try:
-            # Only the model that is returned should warn.
-            with warnings.catch_warnings(record=True) as self._warnings[candidate]:
-                warnings.simplefilter("always", CostWarning)
-                return candidate.build(self.rhs, self.evidence, self.choices)
-        except (ValueError, TypeError) as error:  # Another rank or evaluator may do.
-            self._refusal = self._refusal or error
-            return None
 
-    def _attempt(self, candidate: Candidate, deadline: float, to_beat: float = math.inf) -> None:
-        started, choices = time.perf_counter(), self.choices
-        if (fast := self._build(candidate)) is None:
-            return
-        # A model that has been built is given a moment to run, however late it is.
-        self.bench.deadline = max(deadline, time.perf_counter() + 3)
-        found = self.bench.search(fast, choices.scheme, choices.dt, to_beat)
-        if fast.has_tau() and choices.tau is None and found.error > self.bench.goal:
-            tuned = self.bench.search_tau(found, fixed_dt=choices.dt is not None)
-            found = self.bench.best([found, self.bench.search(tuned, found.scheme, choices.dt)])
-        self.tried[candidate] = found
-        self._last_attempt = time.perf_counter() - started
+def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
+    """At each rank in turn: the plain model, and then what could mend it with no more modes."""
+    yield from candidates.local
+    policy, least, fruitless = candidates.policy, math.inf, 0
+    plain: Specification | None = candidates.first()
+    # Training and APG take several times as long as a plain model, and so get one chance each.
+    has_closure = has_memory = False
+    while plain is not None and fruitless < policy.patience:
+        yield plain
+        trial = trials[plain]
+        if trial.is_stable and _needs_closure(plain, trial, candidates):
+            yield (fitted := candidates.with_regression(plain))
+            # For a model that is fast enough, more modes are as cheap and quicker to build.
+            if not has_closure and policy.fast_enough < trial.cost < policy.expensive:
+                has_closure = has_memory = True
+                yield from _trained(
+                    min(plain, fitted, key=lambda x: trials[x].error), trials, candidates
+                )
+                yield candidates.with_memory(plain)
+        elif not trial.is_stable and trial.cost < policy.expensive:
+            # No other evaluator can mend what the whole mesh gets wrong.
+            if trial.rom is None or not plain.evaluator.exact:
+                yield from candidates.other_evaluators(plain)[:1]
+            if fruitless and not has_memory:
+                has_memory = True
+                yield candidates.with_memory(plain)
+        error = min(
+            x.error for each, x in trials.items() if each.is_linear and each.rank == plain.rank
+        )
+        fruitless = 0 if error < policy.progress * min(least, 1) else fruitless + 1
+        if fruitless and least < math.inf and trial.cost >= policy.expensive:
+            break
+        least, plain = min(least, error), candidates.richer(plain, trial.error)
+    untrained = {each: trial for each, trial in trials.items() if not each.trained}
+    yield from _trained(chosen(untrained, policy.tol), trials, candidates)
 
-    def _chosen(self) -> Candidate:
-        best = self.bench.best(list(self.tried.values()))
-        return next(candidate for candidate, trial in self.tried.items() if trial is best)
 
-    @property
-    def _least_error(self) -> float:
-        return min((trial.error for trial in self.tried.values()), default=np.inf)
+def _needs_closure(specification: Specification, trial: Trial, candidates: Candidates) -> bool:
+    """Whether it is far from its projection, also on the runs that a closure learns from."""
+    policy = candidates.policy
+    drifts = trial.error > policy.drift * candidates.error_at(specification.rank)
+    return drifts and trial.training.max() > policy.goal
 
-    @property
-    def _patience(self) -> int:
-        """Dear attempts get one chance, and sooner so if training is likely to do instead."""
-        is_near = self._least_error < _NEAR_MISS * self.tol
-        if self._last_attempt > _SECONDS_FOR_SPEED / (5 if is_near else 2):
-            return 1
-        return _PATIENCE if self._has_time(_SECONDS_FOR_SPEED) else 2
 
-    def _has_time(self, seconds: float) -> bool:
-        """Whether one more attempt like the last would end within that time."""
-        return time.perf_counter() + self._last_attempt < self.started + seconds
+def _trained(start: Specification, trials: Trials, candidates: Candidates) -> Proposals:
+    policy, choices, trial = candidates.policy, candidates.choices, trials[start]
+    # A user who fixes the rows or the step should hear if those are at fault.
+    if choices.rows is not None or choices.dt is not None or trial.training.max() <= policy.goal:
+        return
+    if (
+        _is_trainable(start)
+        and trial.error <= policy.trainable_error
+        and trial.cost < policy.expensive
+    ):
+        yield start._replace(trained=True)
+
+
+def _is_trainable(specification: Specification) -> bool:
+    """The gradients of local bases and of least squares are dear."""
+    return not specification.bases and Service.RESIDUAL not in specification.projection.needs
+
+
+def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
+    """Another evaluator, then fewer modes with a closure, and then fewer modes with none."""
+    policy = candidates.policy
+    best = chosen(trials, policy.tol)
+    if best.trained or not best.is_linear or trials[best].cost <= policy.fast_enough:
+        return
+    yield from candidates.other_evaluators(best)[:1]
+    if trials[best].cost <= 2 * policy.fast_enough:
+        return
+    missed = {x: trial for x, trial in trials.items() if x.is_linear and trial.error > policy.tol}
+    # One that missed only on the held-out runs lacked data, which no closure makes up for.
+    lacks_data = any(trial.training.max() <= policy.goal for trial in missed.values())
+    is_open = not lacks_data and not any(x.trained for x in trials)
+    if is_open and _is_trainable(best) and trials[best].cost < policy.expensive:
+        yield candidates.lean(best)
+    gap = best.rank - max((x.rank for x in missed if x.rank < best.rank), default=best.rank)
+    if gap >= max((policy.rank_growth[0] - 1) * best.rank, 2):
+        yield best._replace(rank=best.rank - gap // 2)

@@ -4,28 +4,31 @@ One POD of the whole state mixes the two. The reduced position's rate is then no
 velocity, and a lightly damped model can grow without bound.
 """
 
+import functools
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax.flatten_util import ravel_pytree
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxrom.automatic.scales import flat_snapshots
-from jaxrom.basis import Basis, pod
-from jaxrom.basis.basis import Block
-from jaxrom.basis.layout import Layout
+from jaxrom.automatic.full_model import state_at
+from jaxrom.basis import Basis
+from jaxrom.basis.blockwise import Modes, SnapshotMatrix, as_slice, in_blocks, leading_modes
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import read_weights
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import construct, index_leaves
+from jaxrom.core.trees import count_entries
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 from jaxrom.runtime.rhs import flat_rate
 
 Rows = Int[np.ndarray, " pairs"]
 Snapshots = Float[np.ndarray, "times n"]
+# Some modes, and the size of the snapshots along each.
+_Group = tuple[Float[np.ndarray, "k n"], Float[np.ndarray, " k"]]
 
 # With a smaller share of the state as positions, the system is mostly of first order.
 _LEAST_SHARE = 0.2
@@ -39,18 +42,13 @@ class Pairs(NamedTuple):
     factors: Float[np.ndarray, " pairs"]
 
 
-class _Modes(NamedTuple):
-    modes: Float[np.ndarray, "k n"]
-    singular_values: Float[np.ndarray, " k"]
-
-
 def find_pairs(rhs: RightHandSide, runs: list[Solution]) -> Pairs | None:
     """None unless the system is of second order."""
     first, last = runs[0], runs[-1]
-    y0, _ = ravel_pytree(index_leaves(first.ys, 0))
-    if np.iscomplexobj(y0):
+    leaves = jax.tree.leaves(state_at(first, 0))
+    if any(map(np.iscomplexobj, leaves)):
         return None
-    size = y0.size
+    size = count_entries(leaves)
     probe = np.random.default_rng(0).uniform(1, 2, size)
     try:
         # A row of J with one entry c, in column j, takes 1 to c and (0, 1, 2, …) to c j.
@@ -75,70 +73,84 @@ def find_pairs(rhs: RightHandSide, runs: list[Solution]) -> Pairs | None:
 
 
 def shared_basis(
-    runs: list[Solution], pairs: Pairs, weights: Any, energy: float, max_rank: int
+    snapshots: SnapshotMatrix, pairs: Pairs, weights: Any, energy: float, max_rank: int
 ) -> Basis | None:
     """Orthonormal modes, the largest first. None if the weights are a matrix, or nothing moves."""
-    y0 = index_leaves(runs[0].ys, 0)
-    layout, dtype = Layout.of(y0), ravel_pytree(y0)[0].dtype
-    metric = read_weights(weights, layout)
-    diagonal = np.ones(layout.size) if metric is None else metric
-    ys = np.concatenate([flat_snapshots(run) for run in runs])
-    center = ys.mean(axis=0)
-    center[pairs.velocities] = 0  # A mean velocity moves the positions, so the modes must hold it.
-    ys -= center
-    if diagonal.ndim == 2 or not (ys[:, pairs.positions].any() and ys[:, pairs.velocities].any()):
+    size, metric = snapshots.layout.size, read_weights(weights, snapshots.layout)
+    diagonal = np.ones(size) if metric is None else metric
+    if diagonal.ndim == 2:
         return None
-    groups = [_shared_modes(ys, pairs, diagonal, energy, max_rank)]
-    others = np.setdiff1d(np.arange(layout.size), [pairs.positions, pairs.velocities])
-    if ys[:, others].any():
-        groups.append(_own_modes(ys, others, diagonal, energy, max_rank))
+    center = snapshots.mean()
+    center[pairs.velocities] = 0  # A mean velocity moves the positions, so the modes must hold it.
+
+    def changes(columns: Rows) -> Snapshots:
+        return snapshots.columns(columns) - center[columns]
+
+    blocks = list(in_blocks(size, len(snapshots)))
+    squares = np.concatenate([np.einsum("tn,tn->n", *2 * [changes(each)]) for each in blocks])
+    if not (squares[pairs.positions].any() and squares[pairs.velocities].any()):
+        return None
+    groups = [_shared_modes(changes, squares, pairs, diagonal, energy, max_rank)]
+    others = np.setdiff1d(np.arange(size), [pairs.positions, pairs.velocities])
+    if squares[others].any():
+        groups.append(_own_modes(changes, others, diagonal, energy, max_rank))
     modes, values = map(np.concatenate, zip(*groups, strict=True))
     order = np.argsort(-values, kind="stable")
-    kept = order[: Truncation(None, energy, "squares", max_rank).count(values[order])]
-    modes = modes[kept]
-    coordinates = ys @ (diagonal * modes).T
-    ys -= coordinates @ modes
+    modes = modes[order[: Truncation(None, energy, "squares", max_rank).count(values[order])]]
     # In place of singular values, the size of the snapshots along each mode and off them all.
-    sizes, unseen = np.linalg.norm(coordinates, axis=0), np.sqrt(np.sum(diagonal * ys**2))
-    arrays = {"modes": modes, "weights": metric, "singular_values": sizes, "unseen": unseen}
-    block = Block(**jax.tree.map(lambda array: jnp.asarray(array, dtype), arrays))
-    state = jax.device_put(layout.unflatten(center.astype(dtype)))
-    return construct(Basis, blocks=(block,), center=state, layout=layout)
+    coordinates = sum(changes(x) @ (diagonal[x] * modes[:, as_slice(x)]).T for x in blocks)
+    sizes = np.linalg.norm(coordinates, axis=0)
+    tail = np.sqrt(max(diagonal @ squares - sizes @ sizes, 0))
+    return Modes(modes, sizes, tail).as_basis(snapshots, center, metric)
 
 
 def _shared_modes(
-    ys: Snapshots, pairs: Pairs, weights: Float[np.ndarray, " n"], energy: float, max_rank: int
-) -> _Modes:
+    changes: Callable[[Rows], Snapshots],
+    squares: Float[np.ndarray, " n"],
+    pairs: Pairs,
+    weights: Float[np.ndarray, " n"],
+    energy: float,
+    max_rank: int,
+) -> _Group:
     """Each shape twice in turn: as a position, and as the velocity that moves that position."""
     own = weights[pairs.positions]
-    places, rates = ys[:, pairs.positions], pairs.factors * ys[:, pairs.velocities]
-    rates *= np.sqrt(np.sum(own * places**2) / np.sum(own * rates**2))
-    found = pod(np.concatenate([places, rates]), weights=own, energy=energy, max_rank=max_rank // 2)
-    shapes = np.asarray(found.blocks[0].modes)
+    balance = own @ squares[pairs.positions] / (own * pairs.factors**2 @ squares[pairs.velocities])
+    factors = np.sqrt(balance) * pairs.factors
+
+    def places_and_rates(which: Rows) -> Snapshots:
+        rates = factors[which] * changes(pairs.velocities[which])
+        return np.concatenate([changes(pairs.positions[which]), rates])
+
+    shapes, values, _ = leading_modes(places_and_rates, own, energy, max_rank // 2)
     # QR makes the velocities orthonormal in their own weights, and keeps each leading span.
     roots = np.sqrt(weights[pairs.velocities])
     speeds = np.linalg.qr((roots * shapes / pairs.factors).T)[0].T / roots
-    modes = np.zeros((2 * len(shapes), ys.shape[1]))
-    modes[0::2, pairs.positions], modes[1::2, pairs.velocities] = shapes, speeds
-    return _Modes(modes, np.repeat(found.singular_values[: len(shapes)], 2) / np.sqrt(2))
+    modes = np.zeros((2 * len(shapes), len(weights)))
+    modes[0::2, as_slice(pairs.positions)], modes[1::2, as_slice(pairs.velocities)] = shapes, speeds
+    return modes, np.repeat(values[: len(shapes)], 2) / np.sqrt(2)
 
 
 def _own_modes(
-    ys: Snapshots, rows: Rows, weights: Float[np.ndarray, " n"], energy: float, max_rank: int
-) -> _Modes:
-    found = pod(ys[:, rows], weights=weights[rows], energy=energy, max_rank=max_rank)
-    modes = np.zeros((found.rank, ys.shape[1]))
-    modes[:, rows] = found.blocks[0].modes
-    return _Modes(modes, np.asarray(found.singular_values[: found.rank]))
+    changes: Callable[[Rows], Snapshots],
+    rows: Rows,
+    weights: Float[np.ndarray, " n"],
+    energy: float,
+    max_rank: int,
+) -> _Group:
+    own, values, _ = leading_modes(lambda x: changes(rows[x]), weights[rows], energy, max_rank)
+    modes = np.zeros((len(own), len(weights)))
+    modes[:, rows] = own
+    return modes, values[: len(own)]
 
 
 def _tangent(
     rhs: RightHandSide, run: Solution, time: int, direction: np.ndarray
 ) -> Float[np.ndarray, " n"]:
-    return np.asarray(_push(rhs, run.ts[time], index_leaves(run.ys, time), run.args, direction))
+    t, y = np.asarray(run.ts)[time], state_at(run, time)
+    return np.asarray(_push(rhs, t, y, run.args, direction))
 
 
-@tuned_jit
+@functools.partial(tuned_jit, workload=lambda *_: Workload(rarely_run=True))
 def _push(rhs: RightHandSide, t: Array, y: PyTree, args: Args, direction: Array) -> Array:
     flat, unflatten = ravel_pytree(y)
     tangents = (direction.astype(flat.dtype),)

@@ -3,60 +3,62 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import numpy as np
+from jaxtyping import Int
 
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.trees import index_leaves
 from jaxrom.tuning.forms import numbers_in
 
-_HELD_OUT_EVERY = 5
+
+class Portion(NamedTuple):
+    """A run by its number, and the times at which it counts."""
+
+    number: int
+    held_out: bool
+    times: Any = slice(None)
 
 
-class Case(NamedTuple):
-    """A full run, and the times at which it counts."""
+def hold_out(
+    runs: list[Solution], every: int, chosen: Sequence[int] | None = None
+) -> tuple[list[Portion], str]:
+    """The portions, those that are fitted first, and what is held out in words.
 
-    run: Solution
-    times: Any
-
-
-class Split(NamedTuple):
-    fitted: list[Solution]
-    training: list[Case]
-    held_out: list[Case]
-    description: str
-
-
-def split(runs: list[Solution], held_out: Sequence[int] | None = None) -> Split:
-    """`held_out` numbers the runs to judge on, of two or more. The default is a central fifth."""
-    if any(len(run.ts) < _HELD_OUT_EVERY or run.ts[-1] <= run.ts[0] for run in runs):
-        raise ValueError(f"reduce needs at least {_HELD_OUT_EVERY} times in each trajectory.")
+    `chosen` numbers the runs to judge on, of two or more. By default they are central ones.
+    """
+    if any(len(run.ts) < every or np.ptp(np.asarray(run.ts)) <= 0 for run in runs):
+        raise ValueError(f"reduce needs at least {every} times in each trajectory.")
     if len(runs) == 1:
-        (run,) = runs
-        held = np.arange(len(run.ts)) % _HELD_OUT_EVERY == _HELD_OUT_EVERY // 2
-        fitted = Solution(run.ts[~held], index_leaves(run.ys, ~held), run.args)
+        held = np.arange(len(runs[0].ts)) % every == every // 2
         description = f"{held.sum()} held-out times of the one trajectory"
-        return Split([fitted], [Case(run, ~held)], [Case(run, held)], description)
-    chosen = held_out or _central_fifth(runs)
-    kept = [run for index, run in enumerate(runs) if index not in chosen]
+        return [Portion(0, False, ~held), Portion(0, True, held)], description
+    chosen = chosen or _central(runs, max(len(runs) // every, 1))
+    portions = [Portion(number, False) for number in range(len(runs)) if number not in chosen]
     noun = "trajectory" if len(chosen) == 1 else "trajectories"
-    return Split(
-        kept,
-        [Case(run, slice(None)) for run in kept],
-        [Case(runs[index], slice(None)) for index in chosen],
-        f"held-out {noun} {', '.join(map(str, chosen))} (of 0 to {len(runs) - 1})",
-    )
+    description = f"held-out {noun} {', '.join(map(str, chosen))} (of 0 to {len(runs) - 1})"
+    return portions + [Portion(number, True) for number in chosen], description
 
 
-def _central_fifth(runs: list[Solution]) -> list[int]:
-    count, central = max(len(runs) // _HELD_OUT_EVERY, 1), _most_central_first(runs)
-    return central[:1] if count == 1 else spread(sorted(central[: len(runs) // 2]), count)
+def some_times(run: Solution, most: int, times: Any = slice(None)) -> Int[np.ndarray, " kept"]:
+    """The numbers of no more than that many of these times, evenly spaced."""
+    return np.array(spread(np.arange(len(run.ts))[times].tolist(), most))
 
 
-def _most_central_first(runs: list[Solution]) -> list[int]:
+def thinned(run: Solution, most: int, times: Any = slice(None)) -> Solution:
+    kept = some_times(run, most, times)
+    if len(kept) == len(run.ts):
+        return run
+    ts, ys = index_leaves(jax.device_get((run.ts, run.ys)), kept)
+    return Solution(ts, ys, run.args)
+
+
+def _central(runs: list[Solution], count: int) -> list[int]:
     """Holding out a corner of the parameters would judge an extrapolation that no one asked for."""
     rows = [np.asarray(numbers_in(run.args)).real for run in runs]
     distances = abs(np.arange(len(runs)) - len(runs) / 2)
     if len({row.size for row in rows}) == 1 and (spans := np.ptp(rows, axis=0)).any():
         offsets = (rows - np.mean(rows, axis=0)) / np.where(spans, spans, 1)
         distances = np.linalg.norm(offsets, axis=1)
-    return np.argsort(distances, kind="stable").tolist()
+    central = np.argsort(distances, kind="stable").tolist()
+    return central[:1] if count == 1 else spread(sorted(central[: len(runs) // 2]), count)

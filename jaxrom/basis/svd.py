@@ -46,6 +46,16 @@ def gram_svd(
     """The method of snapshots, at a third of QR's cost. None if it cannot resolve what is kept."""
     with np.errstate(over="ignore", invalid="ignore"):
         gram = snapshots @ weigh(weights, snapshots).conj().T
+    if (found := spectrum_of_gram(gram, truncation)) is None:
+        return None
+    values, left, tail_energy = found
+    return _from_left_vectors(values, left, snapshots)._replace(tail_energy=tail_energy)
+
+
+def spectrum_of_gram(
+    gram: Inexact[np.ndarray, "m m"], truncation: Truncation
+) -> tuple[Float[np.ndarray, " r"], Inexact[np.ndarray, "m r"], float] | None:
+    """The singular values that it resolves, their left vectors, and the Σσ² of the others."""
     if not 1e-280 < (total := np.trace(gram).real) < np.inf:
         return None
     squares, left = np.linalg.eigh(gram)
@@ -57,9 +67,7 @@ def gram_svd(
     if count != most or count > np.sum(values > GRAM_KEEPS * values[0]):
         return None
     tail_energy = np.sum(values[~known] ** 2) + 4 * np.finfo(float).eps * total
-    return _from_left_vectors(values[known], left[:, known], snapshots)._replace(
-        tail_energy=tail_energy
-    )
+    return values[known], left[:, known], tail_energy
 
 
 def randomized_svd(snapshots: SnapshotRows, weights: HostWeights, rank: int, seed: int) -> Spectrum:

@@ -12,7 +12,6 @@ from matplotlib.figure import Figure
 
 from jaxrom import plot
 from jaxrom.automatic import Reduction
-from jaxrom.automatic.ranges import varying_entries
 from jaxrom.cli.cases import Case
 from jaxrom.cli.rows import Outcome
 from jaxrom.core.solution import Solution
@@ -20,6 +19,7 @@ from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.problems.problem import Problem
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.validation.numbers import varying_entries
 
 
 @contextlib.contextmanager

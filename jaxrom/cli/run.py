@@ -11,7 +11,7 @@ import equinox as eqx
 import numpy as np
 
 from jaxrom.automatic import Reduction, reduce
-from jaxrom.automatic.baseline import time_full_model
+from jaxrom.automatic.full_model import FullSolver
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.layout import Layout
 from jaxrom.cli import figures, report, rows
@@ -30,7 +30,6 @@ from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.solution import Solution
 from jaxrom.dynamics import as_full_model
 from jaxrom.integrate.progress import progress_bar
-from jaxrom.integrate.solve import choose_scheme
 from jaxrom.io.saving import save
 from jaxrom.problems.problem import Problem
 from jaxrom.runtime.timing import timed
@@ -167,7 +166,6 @@ def _compare(
 def _full_seconds(problem: Problem, full: Solution) -> float:
     # One that came from a file or the cache may be long.
     if "order" not in full.stats or "run_seconds" in full.stats:
-        own = as_full_model(problem.rhs).dt is not None
-        scheme = choose_scheme(problem.rhs, problem.scheme) if own else problem.scheme
-        return time_full_model(problem.rhs, full, problem.dt, scheme)[0]
+        solver = FullSolver.of(problem.rhs, full, problem.dt, problem.scheme)
+        return solver.seconds_for(full, limit=3.0)[0]
     return timed(dataclasses.replace(problem, args=full.args).solve)[1].run

@@ -1,7 +1,6 @@
 """Arithmetic on states, which are pytrees of arrays."""
 
 import contextlib
-import copy
 import functools
 import operator
 from collections.abc import Callable, Sequence

@@ -16,7 +16,12 @@ from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.dynamics import as_rhs
 from jaxrom.io.archive import Json, Reader, subtrees
-from jaxrom.io.migrations import defaults_of, with_evaluator_named, with_tail_norm
+from jaxrom.io.migrations import (
+    defaults_of,
+    with_estimator_named,
+    with_evaluator_named,
+    with_tail_norm,
+)
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
 
@@ -62,6 +67,7 @@ class _Decoder:
             return self.basis(node)
         if "settings" in node:
             return self.model(node)
+        node = with_estimator_named(node)
         kind, fields = self.kind(node), self.fields(node["fields"])
         fields = defaults_of(kind) | fields
         return kind.restore(fields) if hasattr(kind, "restore") else construct(kind, **fields)

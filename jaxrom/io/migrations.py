@@ -31,6 +31,14 @@ def with_tail_norm(block: Json) -> Json:
     return {"tail_norm" if name == "unseen" else name: value for name, value in block.items()}
 
 
+def with_estimator_named(node: Json) -> Json:
+    """Release 0.1 called an `ErrorEstimator` a "Gauge", and its `offset` "unseen"."""
+    if node["kind"] != "Gauge":
+        return node
+    fields = {"offset" if name == "unseen" else name: x for name, x in node["fields"].items()}
+    return node | {"kind": "ErrorEstimator", "fields": fields}
+
+
 def defaults_of(kind: type) -> dict[str, Any]:
     """A field that was added after a file was written takes its default."""
     fields = dataclasses.fields(kind)

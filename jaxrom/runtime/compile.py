@@ -11,6 +11,7 @@ import jax
 from jax.extend.core import ClosedJaxpr, get_opaque_trace_state
 
 from jaxrom.core.arrays import arrays_of
+from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.options import Workload, compiler_options, joins_are_fused, tracing_for
 from jaxrom.runtime.stale import Calls, have_changed, record_calls, recording_calls
 from jaxrom.runtime.tree_spec import TreeSpec
@@ -79,6 +80,7 @@ class Compiled:
         self.jitted = jax.jit(flat, **options)
 
     def __call__(self, arrays: list[Any]) -> Any:
+        check_deadline()
         results = self.jitted(*arrays)
         record_calls(self.calls)
         assert self._results is not None

@@ -12,6 +12,8 @@ _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # The YNN library's call costs more than the small products and sums that it replaces.
     "xla_cpu_experimental_ynn_fusion_type": "",
+    # Each part of a program that is compiled in parts has a fixed cost, and ours are small.
+    "xla_cpu_parallel_codegen_split_count": 1,
 }
 # The newer emitters recompute what the parts of a stack share, as in the tangent of a flux.
 # `shaping` mends most of that, and the older ones all. The newer gain a little on a plain rate.
@@ -19,6 +21,7 @@ _NEWER_EMITTERS = "xla_cpu_use_fusion_emitters"
 # One level down is up to 15 % faster with the newer emitters. With the older it is slower on a
 # whole mesh, but on a sample it is as fast, and compiles in two thirds of the time.
 _ONE_LEVEL_DOWN: dict[str, Any] = {"xla_backend_optimization_level": 2}
+_NOT_OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 # Waking a thread takes longer than a small kernel does.
 _ON_ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
@@ -37,6 +40,7 @@ class Workload(NamedTuple):
     entries: int = _FEWEST_FOR_THREADS  # About how many each operation works on.
     derivatives: bool = True
     sampled: bool = False
+    rarely_run: bool = False  # Optimising such a program takes longer than it saves.
 
 
 def compiler_options(workload: Workload) -> dict[str, Any]:
@@ -45,6 +49,7 @@ def compiler_options(workload: Workload) -> dict[str, Any]:
     wanted = _ALWAYS | {_NEWER_EMITTERS: not workload.derivatives}
     wanted |= _ONE_LEVEL_DOWN if workload.sampled or not workload.derivatives else {}
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
+    wanted |= _NOT_OPTIMISED if workload.rarely_run else {}
     return supported(wanted)
 
 

@@ -43,8 +43,9 @@ class Whitened(eqx.Module):
 
     def zero(self, leaves: list[Any]) -> Float[Array, "parts patches rows columns"]:
         """X at the start. A complex X is held as its real and imaginary parts."""
-        joined = _join([leaves[number] for number in self.numbers])
-        return jnp.zeros((1 + jnp.iscomplexobj(joined), *joined.shape), joined.real.dtype)
+        joined = jax.eval_shape(_join, [leaves[number] for number in self.numbers])
+        shape = (1 + (joined.dtype.kind == "c"), *joined.shape)
+        return jax.device_put(np.zeros(shape, jnp.finfo(joined.dtype).dtype))
 
     def moved(self, leaves: dict[int, Array], parts: Array) -> dict[int, Array]:
         """The leaves plus X S, by their numbers."""
@@ -67,16 +68,19 @@ def whiten(
     if not numbers:
         return ()
     groups, leaves = _side_by_side(rom, numbers), jax.tree.leaves(rom)
-    shapes = [_join([leaves[number] for number in group]).shape for group in groups]
+    shapes = [jax.eval_shape(_join, [leaves[i] for i in group]).shape for group in groups]
     wanted = _SAMPLES_PER_COLUMN * max(patches * columns for patches, _, columns in shapes)
     count = int(np.clip(wanted, _FEWEST_SAMPLES, _MOST_SAMPLES))
-    keys = jax.random.split(jax.random.key(0), count)
-    sizes, inputs = jax.device_get(_probe(rom, groups, SampledStates.along(rom, runs, count), keys))
+    states = SampledStates.along(rom, runs, count)
+    sizes, inputs = jax.device_get(_probe(rom, groups, states, count))
     # A state that was moved off the data may have no rate.
     finite = np.all([np.isfinite(x).reshape(count, -1).all(axis=1) for x in (sizes, *inputs)], 0)
     size = np.sqrt(np.mean(sizes[finite] ** 2)) if finite.any() else 0.0
     return tuple(
-        Whitened(jnp.asarray(_UNIT * size * _inverse_root(x[finite], shape[1]), x.dtype), group)
+        Whitened(
+            jax.device_put((_UNIT * size * _inverse_root(x[finite], shape[1])).astype(x.dtype)),
+            group,
+        )
         for group, shape, x in zip(groups, shapes, inputs, strict=True)
     )
 
@@ -101,12 +105,14 @@ def _join(leaves: list[Array]) -> Inexact[Array, "patches rows columns"]:
     return jnp.concatenate(list(map(_as_matrices, leaves)), axis=-1)
 
 
-@functools.partial(tuned_jit, workload=lambda rom, *_: Workload(rom.entries))
+@functools.partial(
+    tuned_jit, workload=lambda rom, *_: Workload(rom.entries, rarely_run=rom.is_sampled)
+)
 def _probe(
     rom: AbstractReducedModel,
     groups: tuple[tuple[int, ...], ...],
     states: SampledStates,
-    keys: Array,
+    count: int,
 ) -> tuple[Float[Array, " samples"], list[Inexact[Array, "samples patches columns"]]]:
     """For each sample, the size of the rate, and each matrix's input times its effect."""
     leaves = jax.tree.leaves(rom)
@@ -126,7 +132,8 @@ def _probe(
         slopes, size = jax.grad(mixed_rate, has_aux=True)(own)
         return size, [_input_of(_join([slopes[i] for i in group])) for group in groups]
 
-    return jax.lax.map(lambda pair: sample(*pair), (jnp.arange(len(keys)), keys))
+    keys = jax.random.split(jax.random.key(0), count)
+    return jax.lax.map(lambda pair: sample(*pair), (jnp.arange(count), keys))
 
 
 def _input_of(slope: Inexact[Array, "patches rows columns"]) -> Inexact[Array, "patches columns"]:

@@ -3,12 +3,12 @@
 import functools
 
 import numpy as np
+from jaxrom.automatic.evidence import Evidence
 
 import jaxrom
 from jaxrom.analysis import fluctuation_error
 from jaxrom.automatic import candidates
 from jaxrom.automatic.candidates import Choices, Planner
-from jaxrom.automatic.evidence import Evidence
 from tests.spaces import fronts
 
 reduce = functools.partial(jaxrom.reduce, progress=False)

@@ -3,11 +3,12 @@
 import math
 import time
 
+from jaxrom.automatic.evidence import Evidence
+
 import jaxrom
 from benchmarks.models import flame
 from jaxrom.automatic.candidates import Choices
 from jaxrom.automatic.companion import CompanionSearch
-from jaxrom.automatic.evidence import Evidence
 from jaxrom.automatic.search import Search
 
 

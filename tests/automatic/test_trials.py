@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
+from jaxrom.automatic.evidence import Evidence
+from jaxrom.automatic.trials import Bench
 
 import jaxrom
 from jaxrom.automatic import trials
-from jaxrom.automatic.evidence import Evidence
-from jaxrom.automatic.trials import Bench
 from jaxrom.io.cache import cached_solve
 from tests.models import X, burgers
 

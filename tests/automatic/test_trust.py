@@ -14,8 +14,8 @@ from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrom
 from jaxrom.automatic import start
-from jaxrom.automatic.ranges import Ranges
 from jaxrom.core.warnings import ExtrapolationWarning
+from jaxrom.validation.ranges import Ranges
 from tests.models import Y0, X, burgers
 
 TS = np.linspace(2, 3, 31)

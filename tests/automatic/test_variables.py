@@ -3,9 +3,9 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from jaxrom.automatic.evidence import Evidence
 
 import jaxrom
-from jaxrom.automatic.evidence import Evidence
 from jaxrom.core.variables import Variables
 from tests.models import SIZE, Y0, X, burgers, spd_matrix
 

@@ -1,17 +1,16 @@
-"""The states that a model was seen to start from, and how far from them another may lie."""
+"""A box round some coordinates, and how far from it others may lie."""
 
 import dataclasses
 from typing import Any, Self
 
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact
 from scipy.cluster.hierarchy import linkage
 from scipy.spatial.distance import pdist
 
-from jaxrom.automatic.ranges import as_floats, on_host
-from jaxrom.automatic.start import Start
 from jaxrom.core.solution import spread
+from jaxrom.validation.numbers import as_floats, namespace_of, on_host
+from jaxrom.validation.start import Start
 
 # A curve through the states that turns by a right angle between two bulges less than this part of
 # their distance.
@@ -52,20 +51,21 @@ class Region:
         )
 
     def holds(self, start: Start) -> Bool[Array, "*members"]:
-        return (on_host(start.lost) <= self.loss) & (self._distance(start) <= self.reach)
+        return (on_host(start.lost) <= self.loss) & (self.distance(start.coordinates) <= self.reach)
 
     def departures(self, start: Start) -> list[str]:
         found = describe_loss(start, self.loss)
-        if (distance := self._distance(start)) > self.reach:
+        if (distance := self.distance(start.coordinates)) > self.reach:
             found.append(
                 f"y0 lies {distance / self.reach:.3g} times as far from the training runs' initial "
                 "states as was validated."
             )
         return found
 
-    def _distance(self, start: Start) -> Float[Array, "*members"]:
-        coordinates = on_host(start.coordinates)
-        xp = np if isinstance(coordinates, np.ndarray) else jnp
+    def distance(self, coordinates: Inexact[Array, "*members k"]) -> Float[Array, "*members"]:
+        """From the box."""
+        coordinates = on_host(coordinates)
+        xp = namespace_of(coordinates)
         # An estimate encodes y0 in more modes than the model has.
         rank = len(self.low) // (2 if coordinates.dtype.kind == "c" else 1)
         point = _as_real(xp, coordinates[..., :rank])

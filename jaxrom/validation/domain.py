@@ -9,12 +9,13 @@ import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.automatic.evidence import Evidence
-from jaxrom.automatic.ranges import Ranges, describe_excess, on_host, round_off
-from jaxrom.automatic.region import Region, describe_loss
-from jaxrom.automatic.start import Start
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args
+from jaxrom.validation.numbers import on_host
+from jaxrom.validation.projected import ProjectedRun
+from jaxrom.validation.ranges import Ranges, describe_excess, round_off
+from jaxrom.validation.region import Region, describe_loss
+from jaxrom.validation.start import Start
 
 _LOSS_OVER_TOL = 10
 
@@ -39,25 +40,36 @@ class Validity:
     visited: Region
 
     @classmethod
-    def of(cls, evidence: Evidence, rank: int, tol: float) -> Self:
-        """For a model in the leading `rank` modes of the evidence's basis."""
-        runs = [target.case.run for target in evidence.targets]
-        paths = [target.coordinates[:, :rank] for target in evidence.targets]
-        ends = np.array([np.asarray(run.ts)[[0, -1]] for run in runs], float)
-        loss = evidence.allowed_loss(rank, tol)
+    def of(
+        cls,
+        runs: Sequence[ProjectedRun],
+        rank: int,
+        tol: float,
+        held_out: Sequence[ProjectedRun] = (),
+    ) -> Self:
+        """For a model in the leading `rank` modes of the runs' basis.
+
+        `held_out` are runs in a basis that was made without them. They show what a new run loses.
+        """
+        paths = [run.coordinates[:, :rank] for run in runs]
+        ends = np.array([np.asarray(run.full.ts)[[0, -1]] for run in runs], float)
+        at_start = max(run.lost_at_start(rank) for run in [*runs, *held_out])
+        in_all = max(run.lost_in_all(rank) for run in [*runs, *held_out])
+        smallest = min(run.rms_fluctuations[run.judged].max() for run in runs)
+        loss = max(2 * at_start, tol * float(smallest))
         return cls(
-            args=Ranges.of([run.args for run in runs]),
+            args=Ranges.of([run.full.args for run in runs]),
             times=(float(ends.min()), float(ends.max())),
             duration=float(np.diff(ends).max()),
             initial=Region.around(np.array([path[0] for path in paths]), loss),
-            visited=Region.around(np.concatenate(paths), max(loss, evidence.lost_in_a_run(rank))),
+            visited=Region.around(np.concatenate(paths), max(loss, in_all)),
         )
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
         """The way back from `dataclasses.asdict`."""
         saved = jax.device_get(saved)
-        saved["args"] = Ranges(**saved["args"])
+        saved["args"] = Ranges.restore(saved["args"])
         saved["initial"], saved["visited"] = Region(**saved["initial"]), Region(**saved["visited"])
         return cls(**saved)
 

@@ -19,46 +19,55 @@ PerVariable = Float[np.ndarray, " variables"]
 _STATES_TRIED = 4
 
 
-class Motion(NamedTuple):
-    """Of each variable in one run: the root mean square of u − ū and of u, and whether it moves."""
+class Scales(NamedTuple):
+    """Of each variable in one run.
+
+    Attributes:
+        fluctuation: The root mean square of u − ū.
+        size: That of u.
+        moves: Whether it changes by more than round-off, its own or another variable's.
+        is_constant: Whether it keeps its value, as a coefficient that is held in the state does.
+    """
 
     fluctuation: PerVariable
     size: PerVariable
     moves: Bool[np.ndarray, " variables"]
+    is_constant: Bool[np.ndarray, " variables"]
 
     @classmethod
-    def of(cls, rhs: RightHandSide, run: Solution, variables: Variables) -> "Motion":
+    def of(cls, rhs: RightHandSide, run: Solution, variables: Variables) -> "Scales":
         ys, counts = flat_snapshots(run), np.bincount(variables.labels)
         changes = ys - ys[0]
         changes -= changes.mean(axis=0)
         fluctuation, size = (_norms(x, variables) / np.sqrt(counts) for x in (changes, ys))
         # Rounding builds up over the steps of a run, to well above one unit in the last place.
         round_off = _precision(ys) ** 0.8
-        moves = fluctuation > round_off * size
+        is_constant = fluctuation <= round_off * size
+        moves = ~is_constant
         # Beside a much larger variable, one may be its round-off, or just have a small unit.
         doubtful = moves & (fluctuation <= round_off * size.max())
         if doubtful.any():
             noise = _is_rough(changes, variables) | ~_is_driven(rhs, run, variables, changes)
             moves &= ~(doubtful & noise)
-        return cls(fluctuation, size, moves)
+        return cls(fluctuation, size, moves, is_constant)
 
 
-def balancing_weights(
-    motions: list[Motion], variables: Variables
-) -> Float[np.ndarray, " n"] | None:
+def balancing_weights(scales: list[Scales], variables: Variables) -> Float[np.ndarray, " n"] | None:
     """Weights that give each variable that moves the same fluctuation. None for one variable."""
     if len(variables.names) == 1:
         return None
-    fluctuation, size, moves = (np.array(column) for column in zip(*motions, strict=True))
+    fluctuation, size, moves, is_constant = map(np.array, zip(*scales, strict=True))
     counts = np.bincount(variables.labels)
     squares = counts * np.mean(fluctuation**2, axis=0)
     largest = squares[moves.any(axis=0)].max()
-    # One that stands still is never magnified, and is shrunk if its round-off could show.
-    still = np.maximum(largest, counts * np.mean(size**2, axis=0))
+    # A constant counts by its size, so that a change in it shows. Noise is never magnified.
+    own = counts * np.mean(size**2, axis=0)
+    still = np.where(is_constant.all(axis=0) & (own > 0), own, np.maximum(largest, own))
     return (largest / np.where(moves.any(axis=0), squares, still))[variables.labels]
 
 
 def flat_snapshots(run: Solution) -> Snapshots:
+    """On the host, in double precision."""
     ys = jax.device_get(run.ys)
     flat = np.asarray(Layout.of(ys, batch_axes=1).flatten(ys))
     return flat.astype(np.result_type(flat, float), copy=False)

@@ -3,38 +3,35 @@
 import dataclasses
 import weakref
 from collections.abc import Sequence
-from typing import Any, NamedTuple, Self
+from typing import Any, Self
 
-import equinox as eqx
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
-from jaxrom.core.inputs import as_args
 from jaxrom.core.types import Args
+from jaxrom.validation.fields import FieldSpan
+from jaxrom.validation.numbers import (
+    IMAGINARY,
+    VaryingNumber,
+    as_floats,
+    as_numbers,
+    entry_name,
+    find_leaf,
+    named_leaves,
+    named_numbers,
+    stacked_numbers,
+)
 
-_IMAGINARY = ".imag"
 # A number that has passed through single precision is still the same number.
 _ROUND_OFF = 3e-7
 # To compare a field of more entries than this would take a good part of a solve.
 _LARGE = 4096
-
-Numbers = dict[str, Any]
+# A leaf with more entries than this is a field, and not a list of parameters.
+_MOST_PARAMETERS = 16
 
 # For each box, the large leaves last found inside it. A JAX array cannot change, so it still is.
 _passed: "weakref.WeakKeyDictionary[Ranges, Any]" = weakref.WeakKeyDictionary()
-
-
-class Entry(NamedTuple):
-    """One number of `args`: its leaf's name, its place in that leaf, and its values."""
-
-    name: str
-    place: tuple[int, ...]
-    values: Float[np.ndarray, " count"]
-
-    @property
-    def label(self) -> str:
-        return _entry_name(self.name, self.place)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -43,34 +40,44 @@ class Ranges:
 
     Attributes:
         samples: The values in the training runs, with runs first. One row if they are all alike.
+        fields: For each field that varies, the span that stands in place of its box.
     """
 
     lows: dict[str, Float[np.ndarray, "..."]]
     highs: dict[str, Float[np.ndarray, "..."]]
     samples: dict[str, Float[np.ndarray, "runs ..."]]
+    fields: dict[str, FieldSpan] = dataclasses.field(default_factory=dict)
 
     @classmethod
     def of(cls, all_args: Sequence[Args]) -> Self:
-        lows, highs, samples = {}, {}, {}
+        lows, highs, samples, fields = {}, {}, {}, {}
         for name, values in stacked_numbers(all_args).items():
             low, high = values.min(axis=0), values.max(axis=0)
             slack = round_off(low, high)
             lows[name], highs[name] = as_floats(low - slack), as_floats(high + slack)
             samples[name] = as_floats(values if (high > low).any() else values[:1])
-        return cls(lows, highs, samples)
+            if low.size > _MOST_PARAMETERS and (high - low > slack).any():
+                fields[name] = FieldSpan.of(values)
+        return cls(lows, highs, samples, fields)
+
+    @classmethod
+    def restore(cls, saved: dict[str, Any]) -> Self:
+        """The way back from `dataclasses.asdict`. Release 0.1 saved no spans."""
+        fields = {name: FieldSpan.restore(x) for name, x in saved.get("fields", {}).items()}
+        return cls(**(saved | {"fields": fields}))
 
     def including(self, all_args: Sequence[Args]) -> Self:
-        """The box that holds these too, with the same samples."""
+        """Widened to these, among which are the training runs' own. The samples stay."""
         other, lows, highs = self.of(all_args), dict(self.lows), dict(self.highs)
         for name in lows.keys() & other.lows.keys():
             lows[name] = as_floats(np.minimum(lows[name], other.lows[name]))
             highs[name] = as_floats(np.maximum(highs[name], other.highs[name]))
-        return dataclasses.replace(self, lows=lows, highs=highs)
+        return dataclasses.replace(self, lows=lows, highs=highs, fields=self.fields | other.fields)
 
     def is_batch(self, args: Args) -> bool:
         """Whether it is a list of `args`, or their arrays with members first."""
         numbers = named_numbers(args)
-        own = {name: low for name, low in self.lows.items() if not name.endswith(_IMAGINARY)}
+        own = {name: low for name, low in self.lows.items() if not name.endswith(IMAGINARY)}
         if not own.keys() <= numbers.keys():
             return isinstance(args, list)
         return any(numbers[name].ndim == low.ndim + 1 for name, low in own.items())
@@ -79,34 +86,31 @@ class Ranges:
         """For one `args`, or for each of a batch with members first."""
         numbers, inside = named_numbers(args), np.array(True)
         for name, low in self.lows.items():
-            value, high = _find(numbers, name), self.highs[name]
+            value = find_leaf(numbers, name)
             if value is None or value.shape[value.ndim - low.ndim :] != low.shape:
                 return np.array(False)  # type: ignore[return-value]
-            inside = inside & ((value >= low) & (value <= high)).all(tuple(range(-low.ndim, 0)))
+            inside = inside & self._holds_leaf(name, value)
         return inside  # type: ignore[return-value]
 
     def departures(self, args: Args) -> list[str]:
-        """A sentence for each leaf that leaves the box, on its worst entry. Tracers are let by."""
-        leaves, found = _named_leaves(args), []
-        numbers = _as_numbers(leaves)
+        """What is wrong with each leaf that is outside. Tracers are let by."""
+        leaves, found = named_leaves(args), []
+        numbers = as_numbers(leaves)
         for name, low in self.lows.items():
-            value, high = _find(numbers, name), self.highs[name]
+            value = find_leaf(numbers, name)
             if value is None or value.shape != low.shape:
                 return [f"args has no {name} of shape {low.shape}, as the training runs had."]
-            leaf = leaves.get(name.removesuffix(_IMAGINARY))
+            leaf = leaves.get(name.removesuffix(IMAGINARY))
             is_lasting = low.size > _LARGE and isinstance(leaf, jax.Array)
             if not isinstance(value, np.ndarray) or (is_lasting and self._passed.get(name) is leaf):
                 continue
-            if not ((value >= low) & (value <= high)).all():
-                excess = np.nan_to_num(np.maximum(low - value, value - high), nan=np.inf)
-                worst = np.unravel_index(np.argmax(excess), low.shape)
-                label = _entry_name(name, worst)
-                found.append(describe_excess(label, value[worst], low[worst], high[worst]))
+            if not self._holds_leaf(name, value):
+                found.append(self._describe_leaf(name, value))
             elif is_lasting:
                 self._passed[name] = leaf
         return found
 
-    def sampled(self, entry: Entry) -> Float[np.ndarray, " runs"]:
+    def sampled(self, entry: VaryingNumber) -> Float[np.ndarray, " runs"]:
         """That number in the training runs."""
         return np.moveaxis(self.samples[entry.name], 0, -1)[entry.place]
 
@@ -116,61 +120,31 @@ class Ranges:
         ends = {name: _shown(self.lows[name].min(), self.highs[name].max()) for name in varying}
         return [f"{name} from {low} to {high}" for name, (low, high) in ends.items()]
 
+    def _holds_leaf(self, name: str, value: Any) -> Bool[Array, "*members"]:
+        low, high = self.lows[name], self.highs[name]
+        if name in self.fields:
+            return self.fields[name].holds(value)
+        return ((value >= low) & (value <= high)).all(tuple(range(-low.ndim, 0)))
+
+    def _describe_leaf(self, name: str, value: np.ndarray) -> str:
+        low, high, sentences = self.lows[name], self.highs[name], []
+        if name in self.fields and np.isfinite(value).all():
+            sentences.append(self.fields[name].describe(name, value))
+        excess = np.nan_to_num(np.maximum(low - value, value - high), nan=np.inf)
+        if excess[worst := np.unravel_index(np.argmax(excess), low.shape)] > 0:
+            label = entry_name(name, worst)
+            sentences.append(describe_excess(label, value[worst], low[worst], high[worst]))
+        return " ".join(sentences)
+
     @property
     def _passed(self) -> "weakref.WeakValueDictionary[str, Any]":
         return _passed.setdefault(self, weakref.WeakValueDictionary())
-
-
-def named_numbers(args: Args) -> Numbers:
-    """Each leaf of numbers, under a name such as `args['nu']`. A complex one is two."""
-    return _as_numbers(_named_leaves(args))
-
-
-def _named_leaves(args: Args) -> dict[str, Any]:
-    return {"args" + jax.tree_util.keystr(path): x for path, x in jax.tree.leaves_with_path(args)}
-
-
-def _as_numbers(leaves: dict[str, Any]) -> Numbers:
-    numbers: Numbers = {}
-    for name, leaf in leaves.items():
-        is_key = isinstance(leaf, jax.Array) and not isinstance(leaf.dtype, np.dtype)
-        if eqx.is_array_like(leaf) and not is_key:
-            if (value := on_host(leaf)).dtype.kind == "c":
-                numbers |= {name: on_host(value.real), name + _IMAGINARY: on_host(value.imag)}
-            elif value.dtype.kind in "biuf":
-                numbers[name] = value
-    return numbers
-
-
-def stacked_numbers(all_args: Sequence[Args]) -> Numbers:
-    """The leaves that all of them have in one shape, with a row for each."""
-    each = [named_numbers(as_args(args)) for args in all_args]
-    stacked = {}
-    for name in dict.fromkeys(name for numbers in each for name in numbers):
-        values = [_find(numbers, name) for numbers in each]
-        if all(x is not None and x.shape == values[0].shape and x.size for x in values):
-            stacked[name] = np.array(values, float)
-    return stacked
-
-
-def varying_entries(all_args: Sequence[Args]) -> list[Entry]:
-    """The numbers in which they differ."""
-    return [
-        Entry(name, tuple(place), values[:, *place])
-        for name, values in stacked_numbers(all_args).items()
-        for place in np.argwhere(np.ptp(values, axis=0) > 0).tolist()
-    ]
 
 
 def round_off(low: Any, high: Any) -> Any:
     """How far past its ends a range still counts as met: never much of its width."""
     slack = _ROUND_OFF * np.maximum(abs(low), abs(high))
     return np.where(high > low, np.minimum(slack, 1e-3 * (high - low)), slack)
-
-
-def as_floats(values: Any) -> Float[np.ndarray, "..."]:
-    """In JAX's precision, so that a file of them loads with no loss in the same mode."""
-    return np.asarray(values, jax.dtypes.canonicalize_dtype(float))
 
 
 def describe_excess(name: str, value: float, low: float, high: float) -> str:
@@ -189,23 +163,7 @@ def describe_excess(name: str, value: float, low: float, high: float) -> str:
     )
 
 
-def _entry_name(name: str, index: Sequence[Any]) -> str:
-    return f"{name}[{', '.join(map(str, index))}]" if len(index) else name
-
-
-def on_host(value: Any) -> Any:
-    """NumPy checks a few numbers in a microsecond, where JAX would compile. Tracers stay."""
-    return value if isinstance(value, jax.core.Tracer) else np.asarray(value)
-
-
 def _shown(low: float, high: float) -> list[str]:
     """Without the round-off that was added."""
     decimals = 4 - int(np.floor(np.log10(max(abs(low), abs(high), 1e-300))))
     return [f"{round(float(end), decimals) + 0:g}" for end in (low, high)]
-
-
-def _find(numbers: Numbers, name: str) -> Any:
-    """None if there is no such leaf. A real leaf has an imaginary part of zero."""
-    if name not in numbers and (real := numbers.get(name.removesuffix(_IMAGINARY))) is not None:
-        return np.zeros(real.shape)
-    return numbers.get(name)

@@ -1,46 +1,48 @@
 """A model's error, from its gap to a richer model of the same problem."""
 
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Inexact
 
 from jaxrom.analysis.errors import safe_sqrt
-from jaxrom.automatic.start import Start
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.validation.numbers import namespace_of, on_host
+from jaxrom.validation.start import Start
 
 Paths = Inexact[Array, "*members times _"]
 
 
-class Gauge(Kind):
+class ErrorEstimator(Kind):
     """Turns the paths a of a model and z of its companion into the first one's error.
 
     For each variable, with ‖·‖ its norm over all saved times,
 
-        error² = (‖V(a − z)‖² + ‖V z_tail‖² + lost²) / ‖V(z − z̄)‖² + unseen².
+        error² = (‖V(a − z)‖² + ‖V z_tail‖² + lost²) / ‖V(z − z̄)‖² + offset².
 
     The gap alone misses what both models lack, and the other three terms stand for that.
 
     Attributes:
         grams: VᴴMV on the entries of each variable that moves, for the larger of the two bases.
-        unseen: What the other terms miss of the model's true error on the held-out data. It is
+        offset: What the other terms miss of the model's true error on the held-out data. It is
             about the companion's own error, unless that is as large as the model's.
         tail: The first of its last modes, which the training runs hardly use. A solution that
             fills them is running out of modes.
-        seen_loss: The most that it lost of a training run's initial state, which `unseen`
+        seen_loss: The most that it lost of a training run's initial state, which `offset`
             includes. Any more is taken to last, and to lie all in one variable.
     """
 
     grams: Inexact[Array, "variables k k"]
-    unseen: Float[Array, " variables"]
+    offset: Float[Array, " variables"]
     tail: int
     seen_loss: Float[Array, ""]
 
 
 class Companion(Kind):
-    """A richer model with its step and scheme, against which a `Reduction` gauges its error.
+    """A richer model with its step and scheme, against which a `Reduction` estimates its error.
 
     Attributes:
         error: Its own validation error.
@@ -52,7 +54,7 @@ class Companion(Kind):
     rom: AbstractReducedModel
     dt: float
     scheme: AbstractScheme
-    gauge: Gauge
+    gauge: ErrorEstimator  # Released under this name.
     error: float
     blind: bool
     seconds: float
@@ -65,38 +67,44 @@ class Companion(Kind):
 
 @tuned_jit
 def worst_error(
-    gauge: Gauge, start: Start, model: Paths, companion: Paths, trusted: Bool[Array, "*members"]
+    estimator: ErrorEstimator,
+    start: Start,
+    model: Paths,
+    companion: Paths,
+    trusted: Bool[Array, "*members"],
 ) -> Float[Array, "*members"]:
     """That of the worst variable. It is inf where a solve failed, or is not to be trusted."""
     trusted &= jnp.isfinite(model).all((-2, -1)) & jnp.isfinite(companion).all((-2, -1))
-    z0 = _widened(jnp.nan_to_num(companion[..., :1, :]), gauge.grams.shape[-1])[..., 0, :]
+    z0 = _widened(jnp.nan_to_num(companion[..., :1, :]), estimator.grams.shape[-1])[..., 0, :]
     lost = start.lost**2 + jnp.sum(abs(start.coordinates - z0) ** 2, axis=-1)
-    seen = seen_squares(gauge, model, companion, jnp.maximum(lost - gauge.seen_loss**2, 0))
-    error = safe_sqrt(seen + gauge.unseen**2).max(axis=-1)
+    seen = seen_squares(estimator, model, companion, jnp.maximum(lost - estimator.seen_loss**2, 0))
+    error = safe_sqrt(seen + estimator.offset**2).max(axis=-1)
     return jnp.where(trusted & jnp.isfinite(error), error, jnp.inf)
 
 
-@tuned_jit
 def seen_squares(
-    gauge: Gauge, model: Paths, companion: Paths, lost: Float[ArrayLike, "*members"]
+    estimator: ErrorEstimator, model: Paths, companion: Paths, lost: Float[ArrayLike, "*members"]
 ) -> Float[Array, "*members variables"]:
-    """error² without `unseen`. `lost` is the square of what is lost at each time."""
-    a, z = (_widened(jnp.nan_to_num(path), gauge.grams.shape[-1]) for path in (model, companion))
-    gap = _squares(gauge.grams, a - z)
-    tail = _squares(gauge.grams[:, gauge.tail :, gauge.tail :], z[..., gauge.tail :])
-    fluctuation = _squares(gauge.grams, z - z.mean(axis=-2, keepdims=True))
-    missed = gap + tail + z.shape[-2] * jnp.asarray(lost)[..., None]
-    return missed / jnp.maximum(fluctuation, jnp.finfo(gap.dtype).tiny)
+    """error² without `offset`. `lost` is the square of what is lost at each time.
+
+    NumPy arrays stay on the host, where nothing need be compiled.
+    """
+    xp, grams, first = namespace_of(model), on_host(estimator.grams), estimator.tail
+    a, z = (_widened(xp.nan_to_num(path), grams.shape[-1]) for path in (model, companion))
+    gap, tail = _squares(grams, a - z), _squares(grams[:, first:, first:], z[..., first:])
+    fluctuation = _squares(grams, z - z.mean(axis=-2, keepdims=True))
+    missed = gap + tail + z.shape[-2] * xp.asarray(lost)[..., None]
+    return missed / xp.maximum(fluctuation, jnp.finfo(gap.dtype).tiny)
 
 
 def _widened(path: Paths, rank: int) -> Paths:
     """Both bases are leading modes of one POD, so the smaller has zeros for the rest."""
-    return jnp.pad(path, [(0, 0)] * (path.ndim - 1) + [(0, rank - path.shape[-1])])
+    return namespace_of(path).pad(path, [(0, 0)] * (path.ndim - 1) + [(0, rank - path.shape[-1])])
 
 
 def _squares(
     grams: Inexact[Array, "variables k k"], path: Paths
 ) -> Float[Array, "*members variables"]:
     """Σ zᴴ G z over the times."""
-    products = matmul(jnp.swapaxes(path, -1, -2), path.conj())
-    return jnp.sum(grams * products[..., None, :, :], axis=(-2, -1)).real
+    product = np.matmul if isinstance(path, np.ndarray) else matmul
+    return (grams * product(path.mT, path.conj())[..., None, :, :]).sum(axis=(-2, -1)).real

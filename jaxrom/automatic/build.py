@@ -1,0 +1,69 @@
+"""From a specification to its hyper-reduced model."""
+
+from typing import Any
+
+import numpy as np
+
+from jaxrom.automatic.candidates import Specification
+from jaxrom.automatic.data import TrainingData
+from jaxrom.automatic.local import local_bases
+from jaxrom.automatic.task import Task
+from jaxrom.basis import Basis
+from jaxrom.basis.space import AbstractSpace
+from jaxrom.hyper import hyperreduce
+from jaxrom.projection import AbstractReducedModel
+from jaxrom.projection.reference import ReferenceSnapshot
+from jaxrom.tuning.rules import estimate_tau
+
+
+def build(specification: Specification, task: Task, data: TrainingData) -> AbstractReducedModel:
+    """A ValueError or TypeError means that this one cannot be made."""
+    space, settings = _space(specification, data), {}
+    if specification.projection.has_tau():
+        settings["tau"] = task.choices.tau
+        if task.choices.tau is None:
+            rule = estimate_tau(task.rhs, space.basis, data.fitted)
+            settings["tau"] = task.policy.tau_start * rule
+    reference = ReferenceSnapshot.of(data.fitted)
+    rom = specification.projection.suited_to(task.rhs, space, reference, **settings)
+    sampling = _sampling(specification, space.rank, task, data)
+    return hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
+
+
+def _space(specification: Specification, data: TrainingData) -> AbstractSpace:
+    rank = min(specification.rank, data.basis.rank)
+    if specification.bases:
+        return local_bases(data, rank, specification.bases, specification.local_rank)
+    basis = data.basis.truncate(rank)
+    if specification.space is None:
+        return basis
+    space = specification.space(basis, data.fitted)
+    if not isinstance(space, AbstractSpace) or not _leads(space.basis, basis):
+        raise ValueError(
+            "A function in spaces= must return a space inside the basis that it is given, or "
+            f"inside basis.truncate(rank). This one returned {space!r:.60}."
+        )
+    return space
+
+
+def _leads(part: Basis, whole: Basis) -> bool:
+    """Errors are measured in the POD's coordinates, so a model must have its leading modes."""
+    modes, leading = part.blocks[0].modes, np.asarray(whole.blocks[0].modes)[: part.rank]
+    return part.center is not None and np.array_equal(modes, leading)
+
+
+def _sampling(
+    specification: Specification, rank: int, task: Task, data: TrainingData
+) -> dict[str, Any]:
+    policy, choices = task.policy, task.choices
+    options = {"cells": choices.cells, "rows": choices.rows}
+    if specification.bases and choices.cells is None:
+        options["cells"] = data.variables.places
+    if specification.rows_per_mode and choices.rows is None:
+        return options | {"rank": specification.rows_per_mode * rank, "oversampling": 1}
+    # A cluster has too few snapshots to hold some out, and so to size its sample by a tolerance.
+    if specification.bases or (
+        rank >= policy.large_rank and specification.evaluator.evaluates_rows
+    ):
+        return options | {"rank": policy.gappy_rows * rank}
+    return options | {"tol": specification.sample_tol}

@@ -1,0 +1,183 @@
+"""All that `reduce` learns from the data before it builds a model."""
+
+import dataclasses
+import functools
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import jax
+import numpy as np
+from jaxtyping import Float
+
+from jaxrom.automatic.budget import Budget
+from jaxrom.automatic.second_order import Pairs, find_pairs, shared_basis
+from jaxrom.automatic.split import Portion, hold_out, some_times, thinned
+from jaxrom.automatic.task import Task
+from jaxrom.basis import Basis, pod
+from jaxrom.basis.blockwise import SnapshotMatrix, leading_modes
+from jaxrom.basis.weights import read_weights
+from jaxrom.core.solution import Solution
+from jaxrom.core.trees import index_leaves
+from jaxrom.core.variables import Variables
+from jaxrom.runtime.deadline import check_deadline
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.validation.projected import Mask, ProjectedRun, RunProjector
+from jaxrom.validation.scales import Scales, balancing_weights
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class TrainingData:
+    """One large POD basis, and every run in its coordinates. Each model takes its leading modes.
+
+    Attributes:
+        fitted: The runs that a model may be fitted to.
+        judged_on: What is held out, in words.
+    """
+
+    basis: Basis
+    runs: list[ProjectedRun]
+    fitted: list[Solution]
+    judged_on: str
+    source: "FullRuns"
+
+    @property
+    def variables(self) -> Variables:
+        return self.source.variables
+
+    @property
+    def held_out(self) -> list[ProjectedRun]:
+        return [run for run in self.runs if run.held_out]
+
+    @property
+    def judged(self) -> Mask:
+        """The variables that move in any run."""
+        return np.any([run.judged for run in self.runs], axis=0)
+
+    @functools.cached_property
+    def projection_errors(self) -> Float[np.ndarray, " k"]:
+        """That of the worst run and variable, at ranks 1, 2, …"""
+        return np.max([run.projection_errors for run in self.runs], axis=(0, 2))
+
+    def with_nothing_held_out(self, keep_basis: bool = False) -> "TrainingData":
+        portions = [Portion(number, False) for number in range(len(self.source.runs))]
+        return self.source.decompose(portions, "nothing", self.basis if keep_basis else None)
+
+
+def training_data(
+    task: Task,
+    runs: list[Solution],
+    held_out: Sequence[int] | None = None,
+    budget: Budget | None = None,
+) -> TrainingData:
+    """`held_out` numbers the runs to judge on."""
+    task.show("POD")
+    policy, budget = task.policy, budget or Budget()
+    portions, judged_on = hold_out(runs, policy.held_out_every, held_out)
+    source, started = FullRuns.of(task, runs), time.perf_counter()
+
+    def will_do(data: TrainingData) -> bool:
+        return data.projection_errors.min() < policy.span_share * policy.tol
+
+    data = source.decompose(portions, judged_on)
+    if source.pairs is not None and not will_do(data):
+        source = dataclasses.replace(source, pairs=None)
+        data = source.decompose(portions, judged_on)
+    # Twice the snapshots take four times as long, and the search needs some time too.
+    while not will_do(data) and budget.has_time(8 * (time.perf_counter() - started)):
+        if source.most < sum(
+            np.asarray(runs[x.number].ts)[x.times].size for x in portions if not x.held_out
+        ):
+            source = dataclasses.replace(source, most=2 * source.most)
+        elif source.energy is not None and data.basis.rank < policy.largest_rank:
+            source = dataclasses.replace(source, energy=None)
+        else:
+            break
+        before, started = data.projection_errors.min(), time.perf_counter()
+        data = source.decompose(portions, judged_on)
+        if data.projection_errors.min() > policy.progress * before:
+            break
+    return data
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class FullRuns:
+    """The full runs, and how to take their POD.
+
+    Attributes:
+        moves: For each run, which variables move.
+        pairs: The positions and velocities, if they are to share their modes.
+        energy: What the POD keeps. With None, it keeps `rank` modes.
+        most: How many snapshots it may use.
+    """
+
+    task: Task
+    runs: list[Solution]
+    variables: Variables
+    moves: list[Mask]
+    weights: Any
+    pairs: Pairs | None
+    energy: float | None
+    rank: int
+    most: int
+
+    @classmethod
+    def of(cls, task: Task, runs: list[Solution]) -> "FullRuns":
+        policy, first, fixed_rank = task.policy, runs[0], task.choices.rank
+        t0, y0 = index_leaves(jax.device_get((first.ts, first.ys)), 0)
+        jax.eval_shape(lambda t, y: evaluate(task.rhs, t, y, first.args), t0, y0)
+        variables = Variables.of(y0, task.variable_axis)
+        scales = [Scales.of(task.rhs, run, variables) for run in runs]
+        for number, each in enumerate(scales):
+            if not each.moves.any():
+                raise ValueError(
+                    f"Trajectory {number} is constant in time, so it has no fluctuation error. "
+                    "Leave it out."
+                )
+        # A fixed rank is widened, for the richer model behind the estimate.
+        rank = fixed_rank and policy.companion_rank(fixed_rank)
+        return cls(
+            task=task,
+            runs=runs,
+            variables=variables,
+            moves=[each.moves for each in scales],
+            weights=balancing_weights(scales, variables) if task.weights is None else task.weights,
+            pairs=None if rank else find_pairs(task.rhs, runs),
+            energy=None if rank else 1 - (policy.pod_share * policy.tol) ** 2,
+            rank=rank or policy.largest_rank,
+            most=policy.pod_snapshots,
+        )
+
+    def decompose(
+        self, portions: list[Portion], judged_on: str, basis: Basis | None = None
+    ) -> TrainingData:
+        policy, own = self.task.policy, [x for x in portions if not x.held_out]
+        fewest, most = policy.held_out_every, policy.fitted_snapshots // len(own)
+        fitted = [thinned(self.runs[x.number], max(most, fewest), x.times) for x in own]
+        most = max(self.most // len(own), fewest)
+        times = [some_times(self.runs[x.number], most, x.times) for x in own]
+        basis = basis or self._basis(SnapshotMatrix([self.runs[x.number].ys for x in own], times))
+        projector, runs = RunProjector(basis, self.variables), []
+        for number, held_out, counted in portions:
+            check_deadline()
+            runs.append(projector.project(self.runs[number], self.moves[number], held_out, counted))
+        return TrainingData(basis, runs, fitted, judged_on, self)
+
+    def _basis(self, snapshots: SnapshotMatrix) -> Basis:
+        energy, rank = self.energy, self.rank
+        if energy is None:
+            return pod(snapshots.states(), rank, center=True, weights=self.weights)
+        if self.pairs and (
+            shared := shared_basis(snapshots, self.pairs, self.weights, energy, rank)
+        ):
+            return shared
+        metric = read_weights(self.weights, snapshots.layout)
+        # Only `pod` takes a matrix of weights, and knows the round-off of single precision.
+        if np.ndim(metric) == 2 or np.finfo(snapshots.dtype).bits < 64:
+            return pod(
+                snapshots.states(), energy=energy, max_rank=rank, center=True, weights=self.weights
+            )
+        center = snapshots.mean()
+        diagonal = np.ones(len(center)) if metric is None else metric
+        modes = leading_modes(lambda x: snapshots.columns(x) - center[x], diagonal, energy, rank)
+        return modes.as_basis(snapshots, center, metric)

@@ -1,0 +1,195 @@
+"""One reduction of some full runs: diagnose, search, fit to all runs, and prepare the estimate."""
+
+import dataclasses
+import functools
+import math
+
+import numpy as np
+
+from jaxrom.automatic.budget import DIAGNOSIS, FASTER_MODEL, GOOD_MODEL, REFIT, Budget
+from jaxrom.automatic.candidates import Candidates, Specification
+from jaxrom.automatic.companion import CompanionSearch, path_of
+from jaxrom.automatic.data import TrainingData
+from jaxrom.automatic.diagnose import DataCheck, Diagnosis
+from jaxrom.automatic.evaluate import evaluate, train
+from jaxrom.automatic.full_model import FullSolver
+from jaxrom.automatic.report import Cause
+from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.search import chosen, meets, next_fallback, next_specification
+from jaxrom.automatic.steps import StepSearch, reduced_run
+from jaxrom.automatic.task import Task
+from jaxrom.automatic.trial import Trial
+from jaxrom.core.warnings import JaxromWarning, warn
+from jaxrom.runtime.timing import timed
+from jaxrom.validation.defect import DefectCheck, SteppedModel
+from jaxrom.validation.domain import Validity
+
+# Only the reported speed-up depends on these.
+_SECONDS_TO_TIME, _SOLVES_TIMED = 0.2, 5
+
+
+@dataclasses.dataclass
+class Pipeline:
+    task: Task
+    data: TrainingData
+    budget: Budget
+
+    def __post_init__(self) -> None:
+        task, self._policy = self.task, self.task.policy
+        self._judge = self.data.held_out[0]
+        self._solver = FullSolver.of(task.rhs, self._judge.full, task.full_dt, task.full_scheme)
+        self._check = DataCheck(task, self.data, self._solver)
+        self._candidates = Candidates.of(task, self.data)
+        self._diagnosis: Diagnosis | None = None
+        self._out_of_time = False
+        self.trials: dict[Specification, Trial] = {}
+
+    def run(self) -> Reduction:
+        self.task.show("checking the data against the function")
+        self._diagnosis = self.budget.attempt(DIAGNOSIS, self._check.before_search)
+        self._search()
+        specification = chosen(self.trials, self._policy.tol)
+        if (trial := self.trials[specification]).rom is None:
+            raise next(each.refusal for each in self.trials.values() if each.refusal is not None)
+        cause = None if trial.error <= self._policy.tol else self._cause(trial)
+        refitted = None
+        if cause is None:
+            refitted = self.budget.attempt(REFIT, lambda: self._refit(specification, trial))
+        return self._result(specification, trial, cause, *(refitted or (trial, self.data)))
+
+    def _search(self) -> None:
+        trials, candidates, policy = self.trials, self._candidates, self._policy
+        while not self._diagnosis and (specification := next_specification(trials, candidates)):
+            evaluation = functools.partial(self._evaluate, specification)
+            # One cheap model is built whatever the time.
+            if not trials and specification in candidates.modest():
+                trial: Trial | None = evaluation()
+            else:
+                has_model = meets(trials, policy.tol)
+                trial = self.budget.attempt(FASTER_MODEL if has_model else GOOD_MODEL, evaluation)
+            if trial is None:
+                self._out_of_time = True
+                break
+            trials[specification] = trial
+            if len(trials) == 1 and trial.error > policy.gross_share * policy.tol:
+                self._look_for_chaos()
+        if not trials and not self._diagnosis:
+            self._look_for_chaos()
+        while specification := next_fallback(trials, candidates):
+            trials[specification] = self._evaluate(specification)
+
+    def _evaluate(self, specification: Specification) -> Trial:
+        untrained = self.trials.get(specification._replace(trained=False))
+        good = [trial.cost for trial in self.trials.values() if trial.error <= self._policy.tol]
+        trial = evaluate(
+            specification, self.task, self.data, untrained, min(good, default=math.inf)
+        )
+        self.task.show(f"{specification}: error {trial.error:.2g}, {trial.cost:.2g} operations")
+        if trial.refusal is not None and specification in self._candidates.offered():
+            warn(
+                f"The offered model ({specification}) was not built: {trial.refusal}", JaxromWarning
+            )
+        return trial
+
+    def _look_for_chaos(self) -> None:
+        self.task.show("testing for chaos")
+        self._diagnosis = self.budget.attempt(GOOD_MODEL, self._check.after_gross_miss)
+
+    def _cause(self, best: Trial) -> Cause:
+        """Why the most accurate model misses tol."""
+        candidates, tol = self._candidates, self._policy.tol
+        if self._diagnosis is not None:
+            return self._diagnosis.cause
+        has_few_rows = self.task.choices.rows is not None
+        if candidates.least_error > tol or (
+            has_few_rows and candidates.error_at(best.rom.basis.rank) > tol
+        ):
+            return "basis"
+        if self._out_of_time:
+            return "budget"
+        return self.budget.attempt(GOOD_MODEL, lambda: self._part_at_fault(best)) or "budget"
+
+    def _part_at_fault(self, best: Trial) -> Cause:
+        """Whether it would meet tol at another step, or on the whole mesh."""
+        policy, runs = self._policy, self.data.runs
+        free = StepSearch(best.rom, runs, policy)
+        if self.task.choices.dt and free.best(best.scheme, None).error <= policy.tol:
+            return "step"
+        if best.rom.sample.exact:
+            return "closure"
+        whole = StepSearch(best.rom.with_sample(None), runs, policy, policy.quick_diagnosis)
+        return "sampling" if whole.best(best.scheme, None).error <= policy.tol else "closure"
+
+    def _refit(
+        self, specification: Specification, trial: Trial
+    ) -> tuple[Trial, TrainingData] | None:
+        """The model with the same settings from all the runs, if it meets tol on each."""
+        self.task.show("fitting to all runs")
+        data = self.data.with_nothing_held_out(keep_basis=specification.trained)
+        if specification.trained:  # It goes on from what it has learned, which needs its basis.
+            found = train(trial, self.task, data)
+        else:
+            tau = trial.rom.tau if trial.rom.has_tau() else None
+            task = self.task.choosing(scheme=trial.scheme, dt=trial.dt, tau=tau)
+            found = evaluate(specification, task, data)
+        return (found, data) if found.error <= self._policy.tol else None
+
+    def _result(
+        self,
+        specification: Specification,
+        judged: Trial,
+        cause: Cause | None,
+        final: Trial,
+        data: TrainingData,
+    ) -> Reduction:
+        """`judged` is the model that held some data out, and `final` the one from `data`."""
+        task, tol, held_out = self.task, self._policy.tol, self.data.held_out
+        for message, kind in final.warnings:
+            warn(message, kind)
+        candidates = dataclasses.replace(self._candidates, projection_errors=data.projection_errors)
+        outside_span = np.max([run.projection_errors[-1] for run in held_out], axis=0)
+        search = CompanionSearch(task, data, candidates, specification, final, outside_span)
+        has_room = self._diagnosis is None and data.projection_errors.min() <= tol
+        companion = search.run(self.budget, can_improve=has_room)
+
+        task.show("timing")
+        seconds = min(_SECONDS_TO_TIME, self.budget.seconds / 20)
+        full_seconds, baseline = self._solver.seconds_for(self._judge.full, seconds)
+        by_name = zip(data.variables.names, judged.held_out.tolist(), data.judged, strict=True)
+        return Reduction(
+            rom=final.rom,
+            dt=final.dt,
+            scheme=final.scheme,
+            tol=tol,
+            error=float(judged.held_out.max()),
+            training_error=float(final.training.max()),
+            judged_on=self.data.judged_on,
+            cause=cause,
+            online_seconds=self._time(final, data),
+            full_seconds=full_seconds,
+            baseline=baseline,
+            variable_errors={name: error if counts else None for name, error, counts in by_name},
+            projection_error=self._candidates.least_error,
+            validity=Validity.of(data.runs, final.rom.basis.rank, tol, held_out),
+            companion=companion,
+            trained=specification.trained,
+            refitted=final is not judged,
+            evidence=self._diagnosis.evidence if cause and self._diagnosis else "",
+            defect_check=self._defect_check(judged, final, data),
+            offline_seconds=self.budget.elapsed,
+        )
+
+    def _defect_check(self, judged: Trial, final: Trial, data: TrainingData) -> DefectCheck | None:
+        if not final.is_stable:
+            return None
+        self.task.show("recording the defects")
+        model = SteppedModel(final.rom, final.dt, final.scheme)
+        paths = [path_of(final, run) for run in data.runs]
+        return DefectCheck.of(
+            model, data.variables, data.runs, paths, judged.error, self._policy.tol
+        )
+
+    def _time(self, trial: Trial, data: TrainingData) -> float:
+        run = next(each for each in data.runs if each.full is self._judge.full)
+        work = functools.partial(reduced_run, trial.rom, trial.scheme, trial.dt, run)
+        return min(timed(work)[1].run for _ in range(_SOLVES_TIMED))

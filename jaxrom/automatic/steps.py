@@ -1,0 +1,138 @@
+"""The search for a model's scheme and step. Runs at other steps do not compile again."""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Iterator, Sequence
+from typing import Any
+
+import numpy as np
+
+from jaxrom.automatic.cost import rate_cost, step_cost
+from jaxrom.automatic.full_model import explicit_step
+from jaxrom.automatic.policy import Policy
+from jaxrom.automatic.trial import Trial, best_trial
+from jaxrom.core.solution import Solution, spread
+from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock, solve
+from jaxrom.validation.projected import ProjectedRun
+
+
+def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: ProjectedRun) -> Solution:
+    a0, full = run.initial_coordinates(rom.basis), run.full
+    return solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args, throw=False)
+
+
+@dataclasses.dataclass
+class StepSearch:
+    """For one model, aiming at the policy's goal. It gives up on steps that cost over `to_beat`."""
+
+    rom: Any
+    runs: Sequence[ProjectedRun]
+    policy: Policy
+    to_beat: float = math.inf
+
+    def __post_init__(self) -> None:
+        self._searched = set(spread(range(len(self.runs)), self.policy.runs_searched))
+        self.span = max(float(np.ptp(np.asarray(run.full.ts))) for run in self.runs)
+        self._saves = len(self.runs[0].full.ts) - 1
+        steps = [explicit_step(run.full) for run in self.runs]
+        full_count = max(self.span / dt if dt else math.inf for dt in steps)
+        self._hopeless = self.policy.hopeless_steps * full_count
+        self._blow_up_cost = 0.0
+
+    def best(self, scheme: AbstractScheme | None, dt: float | None) -> Trial:
+        """The best scheme and step, of those that are not given, as judged on every run."""
+        policy = self.policy
+        if scheme is not None or self.rom.least_squares:
+            return self._best_step(scheme or BDF2(), dt, self.to_beat)[0]
+        found, unstable = self._best_step(RK4(), dt, self.to_beat)
+        if found.is_stable:
+            # A model that is stable and misses tol would miss it with any scheme.
+            is_stiff = unstable >= policy.stiff_steps and found.cost > policy.fast_enough
+            if not is_stiff or found.error > policy.tol:
+                return found
+        elif dt is None and unstable >= self._hopeless:
+            return found
+        # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
+        # One costs K rates, so renewing it every K/2 steps adds half to a step.
+        refreshes = dict.fromkeys([max(self.rom.space.rank // 2, 8), 8, 1])
+        for stiff in (*(Rosenbrock(refresh=each) for each in refreshes), BDF2()):
+            to_beat = min(self.to_beat, found.cost if found.error <= policy.tol else math.inf)
+            if self._step_cost(stiff) * policy.fewest_steps > to_beat:
+                break
+            other, unstable = self._best_step(stiff, dt, to_beat)
+            found = best_trial([found, other], policy.tol)
+            # If one stiff scheme is not held back by stability, no other will do better.
+            if found.is_stable and (self.span / other.dt > 2 * unstable or stiff == Rosenbrock()):
+                break
+        return found
+
+    def trial(self, scheme: AbstractScheme, dt: float, on_all: bool = True) -> Trial:
+        """A run that is worse than all those that are searched on joins them."""
+        worst = np.zeros((2, len(self.runs[0].judged)))
+        rest = sorted(set(range(len(self.runs))) - self._searched) if on_all else []
+        for index in [*sorted(self._searched), *rest]:
+            run = self.runs[index]
+            reduced = reduced_run(self.rom, scheme, dt, run)
+            errors, kind = run.errors(np.asarray(reduced.ys)), int(run.held_out)
+            if errors.max() > worst.max():
+                self._searched.add(index)
+            worst[kind] = np.maximum(worst[kind], errors)
+            if errors.max() > 1:
+                self._blow_up_cost += int(reduced.stats["steps"]) * self._step_cost(scheme)
+            if errors.max() == np.inf:
+                worst[:] = np.inf
+                break
+        cost = self._step_cost(scheme) * self.span / dt
+        return Trial(worst[0], worst[1], cost, self.rom, scheme, dt)
+
+    def step_for(self, count: int) -> float:
+        """Steps that meet every saved time would be another program, with no interpolation."""
+        return self.span / (count + (count % self._saves == 0))
+
+    def _best_step(
+        self, scheme: AbstractScheme, dt: float | None, to_beat: float
+    ) -> tuple[Trial, int]:
+        """The best trial, and the most steps at which the model was unstable."""
+        if dt is not None:
+            return self.trial(scheme, dt), 0
+        policy, unstable, fewest = self.policy, 0, 0.0
+        trials: list[Trial] = []
+        self._blow_up_cost = 0.0
+        for count in self._counts(scheme):
+            if trials and count * self._step_cost(scheme) > to_beat:
+                break
+            trials.append(trial := self.trial(scheme, self.step_for(count), on_all=False))
+            unstable = unstable if trial.is_stable else count
+            if len(trials) > 1 and not trials[-2].is_stable:
+                fewest = policy.stability_margin * count
+            if trial.error <= policy.goal and count >= fewest:
+                trials[-1] = self.trial(scheme, trial.dt)
+                if trials[-1].error <= policy.goal:
+                    return trials[-1], unstable
+            errors = [each.error for each in trials[-3:]]
+            has_settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
+            if (
+                has_settled
+                or unstable >= self._hopeless
+                or self._blow_up_cost > policy.blow_up_cost
+            ):
+                break
+        least = min(trial.error for trial in trials)
+        cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)
+        return self.trial(scheme, cheapest.dt if least <= 1 else trials[-1].dt), unstable
+
+    def _counts(self, scheme: AbstractScheme) -> Iterator[int]:
+        most = max(self.policy.most_steps // (1 if scheme.explicit else 4), 4 * self._saves)
+        count = self.policy.fewest_steps
+        while count <= most:
+            yield count
+            count = math.ceil(self.policy.step_growth * count)
+
+    def _step_cost(self, scheme: AbstractScheme) -> float:
+        return step_cost(scheme, self._rate_cost, self.rom.space.rank)
+
+    @functools.cached_property
+    def _rate_cost(self) -> float:
+        run = self.runs[0]
+        return rate_cost(self.rom, run.initial_coordinates(self.rom.basis), run.full.args)

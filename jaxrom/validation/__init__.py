@@ -1,0 +1,1 @@
+"""Error measures, the validated domain, and the error estimate. They serve any reduced model."""

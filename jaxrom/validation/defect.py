@@ -1,0 +1,264 @@
+"""The defect check: the full model is asked whether a reduced run obeys it.
+
+Two reduced models from the same snapshots share their blind spots, such as a term that was never
+active in training. The defect ‖R(t, ũ; μ) − V ȧ‖ does not.
+"""
+
+import dataclasses
+import functools
+import math
+from collections.abc import Sequence
+from typing import Any, NamedTuple, Self
+
+import equinox as eqx
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
+
+from jaxrom.core.inputs import as_state, is_traced
+from jaxrom.core.kinds import Kind
+from jaxrom.core.products import matmul
+from jaxrom.core.types import Args
+from jaxrom.core.variables import Variables
+from jaxrom.integrate import AbstractScheme, solve
+from jaxrom.projection import AbstractReducedModel
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
+from jaxrom.runtime.rhs import evaluate
+from jaxrom.validation.numbers import as_floats, namespace_of, on_host
+from jaxrom.validation.projected import Path, ProjectedRun
+
+# The states that are checked besides y0, and how many more sets of them a training run gives.
+_STATES, _TRAINING_SETS = 8, 3
+# A run's start often has a defect far above the rest, so this part of its span has its own limit.
+_EARLY = 1 / 16
+# The check fails where the defect points to an error this many times the estimate.
+_MARGIN = 3.0
+# The defect of a variable that never moved is round-off, which varies by orders of magnitude.
+_ROUND_OFF_MARGIN = 1e3
+
+
+class SteppedModel(NamedTuple):
+    rom: AbstractReducedModel
+    dt: float
+    scheme: AbstractScheme
+
+
+class Finding(NamedTuple):
+    """The worst defect of a run.
+
+    Attributes:
+        error: The fluctuation error that it points to.
+        ratio: Its size over the largest in training.
+    """
+
+    error: Float[Array, "*members"]
+    ratio: Float[Array, "*members"]
+    variable: Int[Array, "*members"]
+    time: Float[Array, "*members"]
+
+
+class DefectCheck(Kind):
+    """What a model's defects were on the training runs, and the error that went with them.
+
+    Each defect is taken whole, and within the basis. A stiff model's fine scales have a large
+    defect that does no harm, and would hide one that does.
+
+    Attributes:
+        labels: The variable of each entry of the flattened state.
+        moves: Which variables moved in training.
+        grams: VᴴMV on each variable.
+        spreads: The root mean square of each coordinate.
+        largest: The largest defects, at any time and after `settled`.
+        drifts: The defects that would add up to an error of 1 over a run, with no damping.
+        training_error: The error that went with `largest`.
+        least_error: An error up to this is expected, whatever the estimate.
+    """
+
+    names: tuple[str, ...]
+    labels: Int[Array, " n"]
+    moves: Bool[Array, " variables"]
+    grams: Inexact[Array, "variables k k"]
+    spreads: Float[Array, " k"]
+    settled: float
+    largest: Float[Array, "2 2 variables"]
+    drifts: Float[Array, " variables"]
+    training_error: float
+    least_error: float
+
+    @classmethod
+    def of(
+        cls,
+        model: SteppedModel,
+        variables: Variables,
+        runs: Sequence[ProjectedRun],
+        paths: Sequence[Path],
+        held_out_error: float,
+        tol: float,
+    ) -> Self:
+        """`paths` are the model's own solutions of the runs, and must be finite."""
+        basis, times = model.rom.basis, [np.asarray(run.full.ts) for run in runs]
+        moves = np.any([run.judged for run in runs], axis=0)
+        zs = np.concatenate([run.coordinates[:, : basis.rank] for run in runs])
+        spreads = np.sqrt(np.mean(abs(zs) ** 2, axis=0))
+        span = max(float(np.ptp(ts)) for ts in times)
+        errors = [run.errors(path).max() for run, path in zip(runs, paths, strict=True)]
+        check = cls(
+            names=tuple(variables.names),
+            labels=jax.device_put(variables.labels.astype(np.int32)),
+            moves=jax.device_put(moves),
+            grams=jax.device_put(
+                runs[0].grams[:, : basis.rank, : basis.rank].astype(paths[0].dtype)
+            ),
+            spreads=jax.device_put(as_floats(np.where(spreads > 0, spreads, 1))),
+            settled=max(float(ts[0]) for ts in times) + _EARLY * span,
+            largest=jax.device_put(as_floats(np.zeros((2, 2, len(moves))))),
+            drifts=jax.device_put(as_floats(np.zeros(len(moves)))),
+            training_error=float(max(errors)),
+            least_error=max(held_out_error, tol / _MARGIN),
+        )
+        largest = np.max(
+            [check._largest_in(model, run, path) for run, path in zip(runs, paths, strict=True)], 0
+        )
+        sizes = np.min([np.where(run.judged, run.rms_fluctuations, np.inf) for run in runs], axis=0)
+        drifts = np.where(moves, sizes / span, _ROUND_OFF_MARGIN * largest.max(axis=(0, 1)) / tol)
+        largest, drifts = jax.device_put((as_floats(largest), as_floats(drifts)))
+        return dataclasses.replace(check, largest=largest, drifts=drifts)
+
+    def examine(self, model: SteppedModel, y0: PyTree, ts: Any, path: Any, args: Args) -> Finding:
+        """For the model's solution `path` from `y0`. All of it may be traced."""
+        ts, path = on_host(ts), on_host(path)
+        if is_traced((ts, path)):
+            ts, path = jnp.asarray(ts), jnp.asarray(path)
+        chosen = self._least_usual(path)
+        defects = on_host(self._defects_at(chosen, model, y0, ts, path, args))
+        xp = namespace_of(defects)
+        times = xp.asarray(ts[chosen])
+        # y0 is no decoded state, so it is held to the limit of a start wherever it stands.
+        is_late = (times > self.settled) & (xp.arange(len(times)) > 0)
+        largest = xp.asarray(on_host(self.largest))[is_late.astype(int)]
+        with np.errstate(divide="ignore", invalid="ignore", over="ignore"):
+            ratios = defects / largest
+            by_drift = defects / on_host(self.drifts)
+            errors = xp.minimum(ratios * self.training_error, by_drift)
+            errors = xp.nan_to_num(xp.where(on_host(self.moves), errors, by_drift), nan=0)
+        worst = xp.unravel_index(xp.argmax(errors), errors.shape)
+        return Finding(errors[worst], ratios[worst], worst[2], times[worst[0]])
+
+    def examine_each(
+        self, model: SteppedModel, y0: PyTree, ts: Any, paths: Any, args: Args, over: Sequence[str]
+    ) -> Finding:
+        """For a batch. The paths have members first, and so have "y0" and "args" if `over` says."""
+        inputs = {"y0": as_state(y0, "y0"), "args": args}
+        own = {name: inputs.pop(name) for name in over if name in inputs}
+        return _examine_each(self, model, ts, own | {"path": paths}, inputs)
+
+    def fails(self, finding: Finding, estimate: Any) -> Bool[Array, "*members"]:
+        """Whether the defect is far above what the estimate accounts for."""
+        error = on_host(finding.error) / _MARGIN
+        return (error > on_host(estimate)) & (error > self.least_error)
+
+    def describe(self, finding: Finding) -> str:
+        ratio = float(finding.ratio)
+        size = f"{ratio:.3g} times the largest" if ratio < math.inf else "far above any"
+        return (
+            f"At t = {float(finding.time):.4g}, the full model's rate of "
+            f"{self.names[int(finding.variable)]} differs from the reduced model's by a defect "
+            f"that is {size} in training."
+        )
+
+    def _least_usual(self, path: Any) -> Int[Array, " states"]:
+        """The first time, and in each stretch of the rest that whose state is least like any seen.
+
+        A term that was never active tends to wake at an extreme.
+        """
+        xp = namespace_of(path)
+        count = _STATES * math.ceil(len(path) / _STATES)
+        stretches = np.linspace(1, len(path) - 1, count).round().astype(int).reshape(_STATES, -1)
+        with np.errstate(over="ignore", invalid="ignore"):
+            distances = (abs(path / on_host(self.spreads)) ** 2).sum(axis=1)
+        chosen = xp.asarray(stretches)[np.arange(_STATES), distances[stretches].argmax(axis=1)]
+        return xp.concatenate([xp.zeros(1, chosen.dtype), chosen])
+
+    def _largest_in(
+        self, model: SteppedModel, run: ProjectedRun, path: Path
+    ) -> Float[np.ndarray, "2 2 variables"]:
+        ts, y0 = np.asarray(run.full.ts), jax.tree.map(lambda y: np.asarray(y)[0], run.full.ys)
+        evenly = np.linspace(1, len(ts) - 1, _STATES * _TRAINING_SETS).round().astype(int)
+        sets = [self._least_usual(path), *np.pad(evenly.reshape(-1, _STATES), ((0, 0), (1, 0)))]
+        defects = np.concatenate(
+            [self._defects_at(chosen, model, y0, ts, path, run.full.args) for chosen in sets]
+        )
+        times = ts[np.concatenate(sets)]
+        # The last time before `settled` counts as late too, as a call may have any time after it.
+        is_late = times >= times[times <= self.settled].max()
+        return np.stack([defects.max(axis=0), defects[is_late].max(axis=0)])
+
+    def _defects_at(
+        self, chosen: Any, model: SteppedModel, y0: PyTree, ts: Any, path: Any, args: Args
+    ) -> Float[Array, "states 2 variables"]:
+        variables = self.labels, self.moves, self.grams
+        return _defects(model, variables, as_state(y0, "y0"), ts[chosen], path[chosen], args)
+
+
+def _workload(model: SteppedModel, *_: Any) -> Workload:
+    return Workload(model.rom.basis.layout.size, derivatives=False)
+
+
+@tuned_jit
+def _examine_each(
+    check: DefectCheck, model: SteppedModel, ts: Any, own: dict[str, Any], shared: dict[str, Any]
+) -> Finding:
+    """One member at a time, as each holds several full states."""
+    arrays, rest = eqx.partition(own, eqx.is_array)
+    return jax.lax.map(
+        lambda member: check.examine(model, ts=ts, **eqx.combine(member, rest), **shared), arrays
+    )
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _defects(
+    model: SteppedModel,
+    variables: tuple[Array, Array, Array],
+    y0: PyTree,
+    ts: Float[Array, " states"],
+    zs: Inexact[Array, "states k"],
+    args: Args,
+) -> Float[Array, "states 2 variables"]:
+    """‖R − V ȧ‖ for each variable, whole and within the basis, at y0 and the decoded zs[1:]."""
+    labels, moves, grams = variables
+    rom, basis, layout = model.rom, model.rom.basis, model.rom.basis.layout
+    slopes = jax.lax.map(lambda point: _slope(model, *point, args), (ts, zs))
+    # One product reads the modes once for both.
+    states, rates = jnp.split(layout.flatten(basis.expand(jnp.concatenate([zs, slopes]))), 2)
+    states += 0 if basis.center is None else layout.flatten(basis.center)
+    first = layout.flatten(y0).astype(states.dtype)
+    # What never moves keeps the value that it was given, whatever the basis makes of it.
+    states = jnp.where(moves[labels], states, first).at[0].set(first)
+
+    def full_rate(point: tuple[Array, Array]) -> Array:
+        t, state = point
+        like = jax.tree.map(_cast_like, layout.unflatten(state), rom.reference.y)
+        return layout.flatten(evaluate(rom.rhs, t, like, args))
+
+    defects = layout.unflatten(jax.lax.map(full_rate, (ts, states)) - rates)
+    squares = (layout.flatten(defects).conj() * layout.flatten(basis.weigh(defects))).real
+    whole = matmul(squares, (labels[:, None] == jnp.arange(len(moves))).astype(squares.dtype))
+    inside = basis.project(defects)
+    within = jnp.sum(matmul(inside, grams) * inside.conj(), axis=-1).real.T
+    norms = jnp.sqrt(abs(jnp.stack([whole, within], axis=1)))
+    return jax.lax.stop_gradient(jnp.where(jnp.isnan(norms), jnp.inf, norms))
+
+
+def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -> Array:
+    """ȧ. A least-squares model has none, so one of its steps stands in."""
+    if not model.rom.least_squares:
+        return model.rom.bind(args)(t, z, args)
+    ts = jnp.stack([t, t + model.dt])
+    step = solve(model.rom, z, ts, dt=model.dt, scheme=model.scheme, args=args, throw=False)
+    return (step.ys[1] - step.ys[0]) / model.dt
+
+
+def _cast_like(leaf: Array, like: Any) -> Array:
+    return (leaf if jnp.iscomplexobj(like) else leaf.real).astype(like.dtype)
