@@ -46,7 +46,8 @@ class CompanionSearch:
 
     def run(self, budget: Budget, can_improve: bool = True) -> Companion:
         """`can_improve` is false where the error lies beyond what any model sees."""
-        started, found = budget.elapsed, []
+        started = budget.elapsed
+        found: list[Trial] = []
         if can_improve:
             budget.attempt(ESTIMATE, lambda: self._find(found))
         if useful := [trial for trial in found if trial.error < max(1, self.model.error)]:

@@ -50,6 +50,11 @@ class TrainingData:
         return [run for run in self.runs if run.held_out]
 
     @property
+    def span(self) -> float:
+        """The length of the longest run."""
+        return max(float(np.ptp(np.asarray(run.ts))) for run in self.fitted)
+
+    @property
     def judged(self) -> Mask:
         """The variables that move in any run."""
         return np.any([run.judged for run in self.runs], axis=0)

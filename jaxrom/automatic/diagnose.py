@@ -54,7 +54,8 @@ class DataCheck:
 
     def _doubted_run(self) -> ProjectedRun | None:
         """The run with the worst gap over one saved interval, if such gaps could add up to tol."""
-        policy, spent, found = self.task.policy, 0.0, []
+        policy, spent = self.task.policy, 0.0
+        found: list[tuple[float, ProjectedRun]] = []
         runs = spread(self.data.runs, _RUNS)
         for run, part in zip(runs * 2, [0.5] * len(runs) + [0.1] * len(runs), strict=True):
             first = int(part * (len(run.full.ts) - 1))
@@ -63,8 +64,8 @@ class DataCheck:
                 break
             gaps = self._gaps_from_data(self.solver, run, [first, first + 1])
             found.append((gaps.max() * len(run.full.ts), run))
-        worst, run = max(found, key=lambda pair: pair[0], default=(0.0, None))
-        return run if worst > policy.tol else None
+        worst, doubted = max(found, key=lambda pair: pair[0], default=(0.0, None))
+        return doubted if worst > policy.tol else None
 
     def _mismatch(self, run: ProjectedRun) -> Diagnosis | None:
         """The function, run from the first snapshot, is off by more than tol at any step."""
@@ -168,9 +169,7 @@ class DataCheck:
 
     def _cost(self, solver: FullSolver, run: ProjectedRun, ends: list[int]) -> float:
         start, end = np.asarray(run.full.ts, float)[ends]
-        # An implicit step of a full model takes some Newton steps, each with its Krylov steps.
-        rates = solver.scheme.order if getattr(solver.scheme, "explicit", False) else 30
-        return solver.count_steps(end - start) * rates * self._rate_cost
+        return solver.count_steps(end - start) * solver.rates_per_step * self._rate_cost
 
     def _name(self, run: ProjectedRun) -> str:
         number = next(i for i, each in enumerate(self.data.source.runs) if each is run.full)

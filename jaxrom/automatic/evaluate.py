@@ -52,6 +52,8 @@ def evaluate(
 def train(start: Trial, task: Task, data: TrainingData) -> Trial:
     """Fit the model to the runs through the solver, at its step, until it meets the goal."""
     policy, trial = task.policy, start
+    if data.span / start.dt > policy.trained_steps:
+        return Trial.failed()
     runs = [thinned(run, policy.trained_times) for run in spread(data.fitted, policy.trained_runs)]
     for _ in range(policy.training_rounds):
         try:

@@ -44,6 +44,12 @@ class FullSolver(NamedTuple):
         dt = 1 / max(radius / _REACH, (len(ts) - 1) / np.ptp(ts))
         return cls(rhs, scheme or SSPRK3(), float(dt), guessed=True)
 
+    @property
+    def rates_per_step(self) -> int:
+        """An implicit step takes some Newton steps, each with its Krylov steps."""
+        is_explicit = isinstance(self.scheme, AbstractScheme) and self.scheme.explicit
+        return self.scheme.order if is_explicit else 30  # type: ignore[return-value]
+
     def count_steps(self, span: float) -> int:
         # The slack is for times that have passed through single precision.
         return max(math.ceil(span / self.dt * (1 - 1e-4)), 1)

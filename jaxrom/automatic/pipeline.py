@@ -84,7 +84,7 @@ class Pipeline:
         trial = evaluate(
             specification, self.task, self.data, untrained, min(good, default=math.inf)
         )
-        self.task.show(f"{specification}: error {trial.error:.2g}, {trial.cost:.2g} operations")
+        self.task.show(f"{specification}: {trial}")
         if trial.refusal is not None and specification in self._candidates.offered():
             warn(
                 f"The offered model ({specification}) was not built: {trial.refusal}", JaxromWarning

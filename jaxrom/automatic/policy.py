@@ -103,6 +103,8 @@ class Policy:
     # A gradient costs in proportion to the runs and the saved times, and more teach little.
     trained_runs: int = 12
     trained_times: int = 201
+    # Each step's gradient has a cost of its own however small the model, so more take minutes.
+    trained_steps: int = 2500
     # A trained model must stay bounded for this many times the data's span.
     horizon: float = 2.0
 

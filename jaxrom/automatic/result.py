@@ -247,12 +247,14 @@ class Reduction(Kind):
         start = _one_start(self._larger_basis, y0, args)
         error, path = self._gap(start, ts, args, functools.partial(solve, throw=False))
         check = self.defect_check
-        return error, check and check.examine(self._stepped, y0, ts, path, args)
+        return error, None if check is None else check.examine(self._stepped, y0, ts, path, args)
 
     def _estimate_part(self, part: Members, ts: Any) -> Estimate:
         error, paths = self._gap(part.start, ts, part.args, part.sweep)
         check, y0, args = self.defect_check, part.initial_states(), part.args
-        return error, check and check.examine_each(self._stepped, y0, ts, paths, args, part.over)
+        if check is None:
+            return error, None
+        return error, check.examine_each(self._stepped, y0, ts, paths, args, part.over)
 
     def _gap(
         self, start: Start, ts: Any, args: Args, run: Callable[..., Solution]

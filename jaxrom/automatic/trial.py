@@ -39,6 +39,12 @@ class Trial(NamedTuple):
         """An error above 1 is worse than that of a constant."""
         return self.error <= 1
 
+    def __str__(self) -> str:
+        if self.rom is None:
+            return "no model"
+        step = f"{type(self.scheme).__name__} at dt = {self.dt:.3g}"
+        return f"error {self.error:.2g} in {self.cost:.2g} operations, by {step}"
+
 
 def best_trial(trials: Iterable[Trial], tol: float) -> Trial:
     """The cheapest that meets tol, or else the most accurate."""

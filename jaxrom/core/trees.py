@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import math
 import operator
 from collections.abc import Callable, Sequence
 from typing import Any, TypeVar
@@ -52,7 +53,7 @@ def stack(trees: Sequence[PyTree]) -> PyTree:
 
 
 def count_entries(tree: PyTree) -> int:
-    return sum(jnp.size(leaf) for leaf in jax.tree.leaves(tree))
+    return sum(math.prod(np.shape(leaf)) for leaf in jax.tree.leaves(tree))
 
 
 def all_finite(tree: PyTree) -> Bool[Array, ""]:

@@ -229,7 +229,7 @@ def _defects(
     """‖R − V ȧ‖ for each variable, whole and within the basis, at y0 and the decoded zs[1:]."""
     labels, moves, grams = variables
     rom, basis, layout = model.rom, model.rom.basis, model.rom.basis.layout
-    slopes = jax.lax.map(lambda point: _slope(model, *point, args), (ts, zs))
+    slopes = jax.lax.map(lambda point: _slope(model, point[0], point[1], args), (ts, zs))
     # One product reads the modes once for both.
     states, rates = jnp.split(layout.flatten(basis.expand(jnp.concatenate([zs, slopes]))), 2)
     states += 0 if basis.center is None else layout.flatten(basis.center)

@@ -115,7 +115,9 @@ class RunProjector:
         ys = flat_snapshots(full) - self._center
         products = np.stack([ys[:, rows] @ duals.T for rows, _, duals in self._parts])
         z = products.sum(axis=0)
-        if np.ndim(self._weights) == 2:  # A matrix may couple the variables.
+        if (
+            self._weights is not None and self._weights.ndim == 2
+        ):  # A matrix may couple the variables.
             z = weigh(self._weights, ys) @ self._modes.conj().T
         first_residual = self._squares(ys[:1] - z[:1] @ self._modes).sum()
 

@@ -64,7 +64,7 @@ class Ranges:
     def restore(cls, saved: dict[str, Any]) -> Self:
         """The way back from `dataclasses.asdict`. Release 0.1 saved no spans."""
         fields = {name: FieldSpan.restore(x) for name, x in saved.get("fields", {}).items()}
-        return cls(**(saved | {"fields": fields}))
+        return cls(saved["lows"], saved["highs"], saved["samples"], fields)
 
     def including(self, all_args: Sequence[Args]) -> Self:
         """Widened to these, among which are the training runs' own. The samples stay."""

@@ -3,34 +3,39 @@
 import functools
 
 import numpy as np
-from jaxrom.automatic.evidence import Evidence
 
 import jaxrom
 from jaxrom.analysis import fluctuation_error
-from jaxrom.automatic import candidates
-from jaxrom.automatic.candidates import Choices, Planner
+from jaxrom.automatic.candidates import Candidates
+from jaxrom.automatic.search import next_specification
+from jaxrom.automatic.trial import Trial
+from tests.automatic.setups import change_policy, data_in, task_for
 from tests.spaces import fronts
 
 reduce = functools.partial(jaxrom.reduce, progress=False)
-ON_ROWS = Choices(np.arange(120), None, None, None, None, None, None)
+CELLS = np.arange(120)
 
 
 def test_a_fitted_matrix_is_tried_where_the_dynamics_are_at_fault():
-    evidence = Evidence.of(fronts.front, fronts.runs(), 50, None, None)
-    planner = Planner(fronts.front, evidence, ON_ROWS, tol=0.01)
-    first = planner.candidates()[0]
-    floor = evidence.floors[first.rank - 1]
-    (fitted,) = planner.with_closure(first, error=10 * floor)
+    data = data_in(fronts.front, fronts.runs(), 50)
+    candidates = Candidates.of(task_for(fronts.front, cells=CELLS), data)
+    first = candidates.first()
+    least = data.projection_errors[first.rank - 1]
+
+    def after(error, *tried):
+        trial = Trial(np.array([error]), np.array([error]), cost=1e5, rom="a model")
+        return next_specification(dict.fromkeys(tried, trial), candidates)
+
+    fitted = after(10 * least, first)
     assert (fitted.evaluator.method, fitted.rank) == ("regression", first.rank)
-    assert not planner.with_closure(fitted, error=10 * floor)
-    assert not any(planner.with_closure(first, error) for error in (0.009, 2 * floor, np.inf))
+    assert after(10 * least, first, fitted).rank > first.rank
+    assert all(after(error, first) != fitted for error in (0.009, 2 * least, np.inf))
 
 
 def test_a_front_gets_local_bases_where_they_are_thought_cheaper(monkeypatch, tmp_path):
-    monkeypatch.setattr(candidates, "_MANY_MODES", 16)
-    monkeypatch.setattr(candidates, "_LOCAL_COST", 0.1)
+    change_policy(monkeypatch, local_from_rank=16, local_cost=0.1)
     runs = [fronts.full(inflow) for inflow in np.linspace(1, 1.4, 7)]
-    best = reduce(fronts.front, runs, cells=ON_ROWS.cells, budget=1e-3)
+    best = reduce(fronts.front, runs, cells=CELLS)
     assert best.ok and best.rom.space.count > 1
 
     jaxrom.save(tmp_path / "best.npz", best)

@@ -8,7 +8,7 @@ import pytest
 
 import jaxrom
 from jaxrom.analysis import fluctuation_error
-from jaxrom.automatic import recipe
+from jaxrom.automatic import greedy
 from jaxrom.io import cache
 from tests.models import X, burgers
 
@@ -35,7 +35,7 @@ def test_a_few_runs_serve_every_candidate_and_a_kill_loses_none(monkeypatch, tmp
     made, run = [], cache._run
     monkeypatch.setattr(cache, "_run", lambda *x: made.append(1) or run(*x))
     with monkeypatch.context() as patch, pytest.raises(KeyboardInterrupt):
-        patch.setattr(recipe.Recipe, "gather", interrupt)
+        patch.setattr(greedy, "training_data", interrupt)
         reduce(PROBLEM)
     assert len(made) == 4
 
@@ -46,7 +46,8 @@ def test_a_few_runs_serve_every_candidate_and_a_kill_loses_none(monkeypatch, tmp
     assert PROBLEM.train_args[last["candidate"]] == best.runs[-1].args
     assert last["error"] == pytest.approx(error(best, best.runs[-1]), rel=1e-6)
     estimates = best.estimate_error(PROBLEM.y0, PROBLEM.ts, args=PROBLEM.train_args)
-    assert estimates.shape == (25,) and estimates[last["candidate"]] == last["estimate"]
+    assert estimates.shape == (25,)
+    assert estimates[last["candidate"]] == pytest.approx(last["estimate"], rel=1e-9)
 
     jaxrom.save(tmp_path / "best.npz", best)
     loaded = jaxrom.load(tmp_path / "best.npz", PROBLEM.rhs)

@@ -8,7 +8,8 @@ import pytest
 import jaxrom
 from benchmarks.models import wall
 from jaxrom.analysis import fluctuation_error
-from jaxrom.automatic import candidates
+from jaxrom.automatic import build
+from tests.automatic.setups import without_refit
 from tests.models import Y0, burgers, burgers_run
 
 reduce = functools.partial(jaxrom.reduce, progress=False)
@@ -21,11 +22,18 @@ def error(best, full):
 
 
 def test_reported_error_is_that_of_the_inner_run_which_was_not_fitted():
-    best = reduce(burgers, RUNS, tol=1e-2)
+    with without_refit():
+        best = reduce(burgers, RUNS, tol=1e-2)
     assert best.ok and "trajectory 2" in repr(best) and "SSPRK3 at dt = 0.005" in repr(best)
     assert best.error == pytest.approx(error(best, RUNS[2]), rel=1e-6)
     assert 1e-3 < error(best, burgers_run(0.12)) < 1e-2
     np.testing.assert_allclose(best.rom.basis.center, np.mean([r.ys for r in RUNS[:2]], (0, 1)))
+
+    refitted = reduce(burgers, RUNS, tol=1e-2)
+    assert refitted.refitted and not best.refitted and "from before that" in repr(refitted)
+    assert refitted.error == best.error and refitted.dt == best.dt
+    assert refitted.training_error == pytest.approx(max(error(refitted, run) for run in RUNS))
+    np.testing.assert_allclose(refitted.rom.basis.center, np.mean([r.ys for r in RUNS], (0, 1)))
 
 
 def test_one_run_from_a_file_is_judged_on_held_out_times_with_fixed_choices():
@@ -58,7 +66,8 @@ def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
         ("basis", {"rank": 2, "rows": np.arange(24)}),
         ("step", {"dt": 0.1, "scheme": jaxrom.Euler(), "rank": 9, "rows": np.arange(24)}),
         ("sampling", {"rank": 9, "rows": np.arange(9)}),
-        ("closure", {"rank": 9, "rows": np.arange(24), "rhs": lambda t, y, v: burgers(t, y, 0)}),
+        ("closure", {"rank": 4, "rows": np.arange(24), "tol": 0.1}),
+        ("mismatch", {"rank": 9, "rows": np.arange(24), "rhs": lambda t, y, v: burgers(t, y, 0)}),
     ],
 )
 def test_a_miss_names_its_cause(cause, choices):
@@ -90,11 +99,11 @@ def test_every_run_is_judged_wherever_it_stands():
     best = reduce(burgers, runs, tol=3e-3)
     errors = [error(best, run) for run in runs]
     assert best.ok and max(errors) < 3e-3
-    assert max(best.error, best.training_error) == pytest.approx(max(errors), rel=1e-4)
+    assert best.training_error == pytest.approx(max(errors), rel=1e-4)
 
 
 def test_out_of_budget_it_says_so_and_holds_a_model_that_runs():
-    def wrong(t, y, viscosity):
+    def wrong(t, y, viscosity):  # There is no time to find that out either.
         return burgers(t, y, 0.0)
 
     with pytest.warns(UserWarning, match=r"NOT met \(budget\)"):
@@ -103,11 +112,10 @@ def test_out_of_budget_it_says_so_and_holds_a_model_that_runs():
 
 
 def test_data_that_no_basis_holds_gets_one_modest_model(rng, monkeypatch):
-    runs = [jaxrom.Solution(np.arange(20.0), rng.random((20, 200))) for _ in range(3)]
-    built, build = [], candidates.hyperreduce
-    monkeypatch.setattr(
-        candidates, "hyperreduce", lambda *x, **y: built.append(1) or build(*x, **y)
-    )
+    ts = np.linspace(0, 1, 20)
+    runs = [jaxrom.Solution(ts, np.outer(np.exp(-ts), rng.random(200))) for _ in range(3)]
+    built, make = [], build.hyperreduce
+    monkeypatch.setattr(build, "hyperreduce", lambda *x, **y: built.append(1) or make(*x, **y))
     with pytest.warns(UserWarning, match=r"NOT met \(basis\).*Add runs"):
         best = reduce(lambda t, y, _: -y, runs)
     assert len(built) == 1 and best.solve(runs[0].ys[0], [0, 1]).ok

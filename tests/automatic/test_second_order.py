@@ -7,6 +7,7 @@ import pytest
 
 import jaxrom
 from jaxrom.automatic.second_order import find_pairs, shared_basis
+from jaxrom.basis.blockwise import SnapshotMatrix
 from tests.models import Y0, burgers
 
 SIZE = 32
@@ -66,7 +67,8 @@ def test_the_reduced_position_moves_with_the_reduced_velocity(name):
     assert np.allclose(pairs.factors, factors)
 
     weights = np.random.default_rng(0).uniform(1, 3, sum(map(np.size, jax.tree.leaves(y0))))
-    basis = shared_basis(runs, pairs, weights, energy=1 - 1e-12, max_rank=250)
+    snapshots = SnapshotMatrix([run.ys for run in runs], [np.arange(len(TS))] * len(runs))
+    basis = shared_basis(snapshots, pairs, weights, energy=1 - 1e-12, max_rank=250)
     assert np.allclose(basis.project(basis.modes), np.eye(basis.rank))
     assert jaxrom.analysis.fluctuation_error(basis, projected(basis, runs[0]), runs[0]) < 1e-5
 

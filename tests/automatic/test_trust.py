@@ -13,8 +13,8 @@ from matplotlib.figure import Figure
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrom
-from jaxrom.automatic import start
 from jaxrom.core.warnings import ExtrapolationWarning
+from jaxrom.validation import start
 from jaxrom.validation.ranges import Ranges
 from tests.models import Y0, X, burgers
 

@@ -3,10 +3,10 @@
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from jaxrom.automatic.evidence import Evidence
 
 import jaxrom
 from jaxrom.core.variables import Variables
+from tests.automatic.setups import data_in, without_refit
 from tests.models import SIZE, Y0, X, burgers, spd_matrix
 
 TS = np.linspace(0, 1, 31)
@@ -54,8 +54,10 @@ def true_errors(best, run):
 
 def test_a_small_variable_is_as_good_as_a_large_one():
     runs = pair_runs()
+    with without_refit():
+        held = jaxrom.reduce(pair, runs, progress=False)
     best = jaxrom.reduce(pair, runs, progress=False)
-    assert best.ok and best.variable_errors == pytest.approx(true_errors(best, runs[1]), rel=1e-4)
+    assert best.ok and best.variable_errors == pytest.approx(true_errors(held, runs[1]), rel=1e-4)
     assert max(max(true_errors(best, run).values()) for run in runs) < 1e-2
     assert "y['dye'] 0.00" in repr(best) and "without encoding or decoding" in repr(best)
 
@@ -72,17 +74,17 @@ def test_errors_with_a_mass_matrix_and_complex_states(rng):
 
     ys = rng.standard_normal((3, 10, 2, 16)) + 1j * rng.standard_normal((3, 10, 2, 16))
     mass = np.kron(np.diag([1.0, 50.0]), own := spd_matrix(rng, 16))
-    evidence = Evidence.of(rhs, [jaxrom.Solution(np.arange(10), y) for y in ys], 6, mass, None)
-    target, basis = evidence.targets[-1], evidence.basis.truncate(4)
-    states = target.case.run.ys
+    data = data_in(rhs, [jaxrom.Solution(np.arange(10), y) for y in ys], 6, mass)
+    run, basis = data.runs[-1], data.basis.truncate(4)
+    states = run.full.ys
 
     def errors(a):
         pair = basis.decode(a) - states, states - states.mean(axis=0)
         miss, spread = (np.einsum("tvi,ij,tvj->v", x.conj(), own, x).real for x in pair)
         return np.sqrt(miss / spread)
 
-    np.testing.assert_allclose(target.errors(a := ys[0, :, 0, :4]), errors(a))
-    np.testing.assert_allclose(target.projection_errors[3], errors(basis.encode(states)).max())
+    np.testing.assert_allclose(run.errors(a := ys[0, :, 0, :4]), errors(a))
+    np.testing.assert_allclose(run.projection_errors[3], errors(basis.encode(states)))
 
 
 STILL = {
@@ -105,7 +107,7 @@ def test_a_variable_that_does_not_move_is_neither_judged_nor_magnified(name):
         return jnp.stack([burgers(t, y[0], 0.1), rate(*y)])
 
     run = jaxrom.solve(rhs, np.stack([Y0, start + 0 * X]), TS, dt=1 / 150)
-    evidence = Evidence.of(rhs, [run], 8, None, None)
-    assert evidence.targets[0].judged.tolist() == [True, name not in STILL]
-    weights = evidence.basis.blocks[0].weights
+    data = data_in(rhs, [run], 8)
+    assert data.runs[0].judged.tolist() == [True, name not in STILL]
+    weights = data.basis.blocks[0].weights
     assert weights[0] == 1 and (weights[-1] <= 1) == (name in STILL)

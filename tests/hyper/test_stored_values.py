@@ -98,7 +98,7 @@ def test_args_are_widened_and_never_narrowed(trained):
 def test_numpy_integer_that_is_an_index_stays_one():
     part = jaxrom.restrict(lambda t, y, i: jnp.array([2.0, 5.0])[i] * y, Y0, [3], args=np.int64(0))
     assert part(0.0, Y0[part.stencil], 1) == 5 * Y0[3]
-    with pytest.raises(ValueError, match="args is .* was built with int64"):
+    with pytest.raises(ValueError, match=r"args is .* was built with int64"):
         part(0.0, Y0[part.stencil], 0.5)
 
 

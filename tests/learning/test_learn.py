@@ -146,7 +146,7 @@ def test_a_map_takes_only_its_own_step_and_a_cubic_between(tmp_path):
     jaxrom.save(tmp_path / "rom.npz", rom)
     rom, ts = jaxrom.load(tmp_path / "rom.npz"), np.array([0, 0.05, 0.55])
     np.testing.assert_allclose(solve(rom, np.ones(1), ts), decay(ts).ys, rtol=1e-4)
-    with pytest.raises(ValueError, match="own step is 0.1"):
+    with pytest.raises(ValueError, match=r"own step is 0.1"):
         jaxrom.solve(rom, np.ones(1), ts, dt=0.05)
 
 
