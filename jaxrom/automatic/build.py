@@ -1,4 +1,4 @@
-"""From a specification to its hyper-reduced model."""
+"""From a specification to its model."""
 
 from typing import Any
 
@@ -10,7 +10,12 @@ from jaxrom.automatic.local import local_bases
 from jaxrom.automatic.task import Task
 from jaxrom.basis import Basis
 from jaxrom.basis.space import AbstractSpace
+from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.hyper import hyperreduce
+from jaxrom.learning import LearnedModel
+from jaxrom.learning.data import EncodedRuns
+from jaxrom.learning.learn import doubts_about
+from jaxrom.learning.selection import features_like, select
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.tuning.rules import estimate_tau
@@ -18,6 +23,9 @@ from jaxrom.tuning.rules import estimate_tau
 
 def build(specification: Specification, task: Task, data: TrainingData) -> AbstractReducedModel:
     """A ValueError or TypeError means that this one cannot be made."""
+    if specification.is_learned:
+        return _learned(data.basis.truncate(min(specification.rank, data.basis.rank)), task, data)
+    assert task.rhs is not None
     space, settings = _space(specification, data), {}
     if specification.projection.has_tau():
         settings["tau"] = task.choices.tau
@@ -28,6 +36,19 @@ def build(specification: Specification, task: Task, data: TrainingData) -> Abstr
     rom = specification.projection.suited_to(task.rhs, space, reference, **settings)
     sampling = _sampling(specification, space.rank, task, data)
     return hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
+
+
+def _learned(basis: Basis, task: Task, data: TrainingData) -> LearnedModel:
+    choices, runs = task.choices, EncodedRuns.of(data.fitted_at_all_times, basis, task.rhs)
+    if choices.learned is not None:
+        rom = select(runs, [features_like(choices.learned)], form=choices.learned.form)
+    else:
+        is_rate = choices.dt is not None or choices.scheme is not None  # A map has its own.
+        enough = task.policy.learned_share * task.policy.tol
+        rom = select(runs, form="rate" if is_rate else None, tol=enough)
+    for doubt in doubts_about(runs, rom):
+        warn(doubt, DataWarning)
+    return rom
 
 
 def _space(specification: Specification, data: TrainingData) -> AbstractSpace:

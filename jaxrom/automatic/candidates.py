@@ -16,6 +16,7 @@ from jaxrom.core.trees import index_leaves
 from jaxrom.folding import Structure, structure
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
+from jaxrom.learning import Learned, LearnedModel
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 
 Projection = type[AbstractReducedModel]
@@ -50,8 +51,14 @@ class Specification(NamedTuple):
     def is_linear(self) -> bool:
         return not self.bases and self.space is None
 
+    @property
+    def is_learned(self) -> bool:
+        return self.evaluator is Learned
+
     def __str__(self) -> str:
         size = f"K = {self.rank}"
+        if self.is_learned:
+            return f"learned{' and trained' * self.trained}, {size}"
         if self.bases:
             size = f"K = {self.local_rank} in each of {self.bases} bases"
         elif self.space is not None:
@@ -68,6 +75,8 @@ class Candidates:
         projection_errors: At ranks 1, 2, …
         structure: None leaves the default evaluator, which alone samples the rows of a state.
         local: The local bases that are predicted to beat one large basis, the smallest first.
+        learns: Whether learned models are tried. They come first.
+        projects: Whether projections of the full model are.
     """
 
     policy: Policy
@@ -75,10 +84,20 @@ class Candidates:
     projection_errors: Float[np.ndarray, " k"]
     structure: Structure | None
     local: tuple[Specification, ...] = ()
+    learns: bool = False
+    projects: bool = True
 
     @classmethod
     def of(cls, task: Task, data: TrainingData) -> "Candidates":
-        linear = cls(task.policy, task.choices, data.projection_errors, _structure(task, data))
+        policy, choices, errors = task.policy, task.choices, data.projection_errors
+        if not task.traceable or choices.projection is LearnedModel:
+            return cls(policy, choices, errors, None, learns=True, projects=False)
+        found = _structure(task, data)
+        is_dense = found is not None and bool(found.unfoldable)
+        is_dense &= data.basis.layout.size >= policy.learned_from_size
+        # A projection of a step keeps its length, and one of several stages folds slowly.
+        learns = (is_dense or not task.has_rates) and not choices.of_projections
+        linear = cls(policy, choices, errors, found, learns=learns)
         return dataclasses.replace(linear, local=linear._local(data))
 
     @property
@@ -100,8 +119,13 @@ class Candidates:
         """The cheapest model in one basis that is likely to meet tol."""
         return self._at(self._allowed(self.rank_for(self.policy.basis_share)))[0]
 
+    def first_learned(self) -> Specification:
+        return self._at(self.first().rank, LearnedModel)[0]
+
     def offered(self) -> list[Specification]:
         """The user's own evaluators and spaces."""
+        if not self.choices.evaluators and not self.choices.spaces:
+            return []
         first, span = self.first(), self.rank_for(self.policy.span_share)
         kinds = [choose_evaluator(first.projection, kind) for kind in self.choices.evaluators]
         in_space = first._replace(rank=self._allowed(span))
@@ -115,7 +139,8 @@ class Candidates:
     def modest(self) -> list[Specification]:
         """Cheap models, for when none can meet tol. The first that runs will do."""
         rank = min(self.first().rank, self.policy.modest_rank)
-        return [self._at(self._allowed(each))[0] for each in (rank, math.ceil(rank / 3), 1)]
+        kind = LearnedModel if self.learns else None
+        return [self._at(self._allowed(each), kind)[0] for each in (rank, math.ceil(rank / 3), 1)]
 
     def other_evaluators(self, like: Specification) -> list[Specification]:
         found = self._at(like.rank, like.projection, like.sample_tol)
@@ -147,7 +172,7 @@ class Candidates:
         rank = self._allowed(int(np.clip(wanted, least * like.rank + 1, most * like.rank + 1)))
         factor = np.clip(self.error_at(rank) / max(self.error_at(like.rank), 1e-300), 0.1, 0.4)
         sample_tol = max(float(factor) * like.sample_tol, policy.least_sample_share * policy.tol)
-        is_tunable = not like.evaluator.exact and self.choices.rows is None
+        is_tunable = not (like.evaluator.exact or like.is_learned) and self.choices.rows is None
         if rank == like.rank and not (is_tunable and sample_tol < like.sample_tol):
             return None
         return self._at(rank, like.projection, sample_tol)[0]
@@ -161,7 +186,8 @@ class Candidates:
             rank = min(math.ceil(least * own), own + policy.companion_local_modes, widest)
             # Half as many take less time to sample. With other borders, they also err otherwise.
             return [like._replace(rank=widest, bases=max(like.bases // 2, 2), local_rank=rank)]
-        if like.rank == widest and like.is_linear and like.evaluator.exact and not like.trained:
+        is_fixed = like.evaluator.exact or like.is_learned
+        if like.rank == widest and like.is_linear and is_fixed and not like.trained:
             return []  # It would be the same model.
         wanted = self.rank_for(policy.companion_share * policy.basis_share)
         wanted = max(wanted, math.ceil(least * like.rank), like.rank + 2)
@@ -185,6 +211,8 @@ class Candidates:
     ) -> list[Specification]:
         """One for each evaluator that suits the function, the cheapest first."""
         policy, projection = self.policy, projection or self.choices.projection or Galerkin
+        if projection is LearnedModel or not self.projects:
+            return [Specification(LearnedModel, Learned, rank, sample_tol=0.0)]
         sample_tol = sample_tol or policy.sample_share * policy.tol
         costs = self._predicted_costs(projection, rank)
         return [
@@ -231,7 +259,7 @@ class Candidates:
 
 
 def _structure(task: Task, data: TrainingData) -> Structure | None:
-    if task.choices.rows is not None:
+    if task.rhs is None or task.choices.rows is not None:
         return None
     y0 = index_leaves(jax.device_get(data.fitted[0].ys), 0)
     try:

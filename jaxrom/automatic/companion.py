@@ -42,7 +42,8 @@ class CompanionSearch:
 
     def __post_init__(self) -> None:
         self._policy = self.task.policy
-        self._task = self.task.choosing(rows=None, tau=None)
+        choices = self.task.choices.keeping(self.model.rom)._replace(rows=None, tau=None)
+        self._task = self.task._replace(choices=choices)
 
     def run(self, budget: Budget, can_improve: bool = True) -> Companion:
         """`can_improve` is false where the error lies beyond what any model sees."""
@@ -92,9 +93,12 @@ class CompanionSearch:
         """At a step that adds little error, and that is clear of the edge of stability."""
         policy, model, choices = self._policy, self.model, self.task.choices
         search = StepSearch(rom, self.data.runs, policy)
+        if (own := rom.stepping) is not None and own.compulsory:
+            return search.trial(own.scheme, own.dt)
         scheme = choices.scheme or (RK4() if model.scheme.explicit else model.scheme)
         # Where the data is that of a discrete model, a finer step leads away from it.
-        fixed = [search.trial(model.scheme, model.dt)] if choices.dt or choices.scheme else []
+        is_discrete = choices.dt or choices.scheme or not self.task.has_rates
+        fixed = [search.trial(model.scheme, model.dt)] if is_discrete else []
         count, trials = round(search.span / model.dt), []
         for _ in range(_MOST_REFINEMENTS):
             count = math.ceil(policy.step_growth * count)

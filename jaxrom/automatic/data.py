@@ -31,7 +31,7 @@ class TrainingData:
     """One large POD basis, and every run in its coordinates. Each model takes its leading modes.
 
     Attributes:
-        fitted: The runs that a model may be fitted to.
+        fitted: The runs that a model may be fitted to, at some of their times if they are long.
         judged_on: What is held out, in words.
     """
 
@@ -48,6 +48,11 @@ class TrainingData:
     @property
     def held_out(self) -> list[ProjectedRun]:
         return [run for run in self.runs if run.held_out]
+
+    @property
+    def fitted_at_all_times(self) -> list[Solution]:
+        own = [run for run in self.runs if not run.held_out]
+        return [thinned(run.full, len(run.full.ts), run.times) for run in own]
 
     @property
     def span(self) -> float:
@@ -130,9 +135,10 @@ class FullRuns:
     def of(cls, task: Task, runs: list[Solution]) -> "FullRuns":
         policy, first, fixed_rank = task.policy, runs[0], task.choices.rank
         t0, y0 = index_leaves(jax.device_get((first.ts, first.ys)), 0)
-        jax.eval_shape(lambda t, y: evaluate(task.rhs, t, y, first.args), t0, y0)
+        if (rhs := task.traced) is not None:
+            jax.eval_shape(lambda t, y: evaluate(rhs, t, y, first.args), t0, y0)
         variables = Variables.of(y0, task.variable_axis)
-        scales = [Scales.of(task.rhs, run, variables) for run in runs]
+        scales = [Scales.of(rhs, run, variables) for run in runs]
         for number, each in enumerate(scales):
             if not each.moves.any():
                 raise ValueError(
@@ -141,13 +147,14 @@ class FullRuns:
                 )
         # A fixed rank is widened, for the richer model behind the estimate.
         rank = fixed_rank and policy.companion_rank(fixed_rank)
+        finds_pairs = task.has_rates and not rank
         return cls(
             task=task,
             runs=runs,
             variables=variables,
             moves=[each.moves for each in scales],
             weights=balancing_weights(scales, variables) if task.weights is None else task.weights,
-            pairs=None if rank else find_pairs(task.rhs, runs),
+            pairs=find_pairs(rhs, runs) if rhs is not None and finds_pairs else None,
             energy=None if rank else 1 - (policy.pod_share * policy.tol) ** 2,
             rank=rank or policy.largest_rank,
             most=policy.pod_snapshots,

@@ -73,7 +73,8 @@ class DataCheck:
         times = self._affordable(run, 0, policy.thorough_diagnosis / 3)
         if len(times) < 2:
             return None
-        if choices.dt is not None and choices.scheme is not None:  # These may have made the data.
+        # These may have made the data.
+        if choices.dt is not None and choices.scheme is not None and solver.scheme is not None:
             fixed = FullSolver(solver.rhs, choices.scheme, choices.dt)
             if self._gaps_from_data(fixed, run, times).max() <= policy.tol:
                 return None
@@ -81,8 +82,9 @@ class DataCheck:
         for _ in range(_HALVINGS):
             if gaps.max() <= policy.tol:
                 return None
-            solver = solver._replace(dt=solver.dt / 2)
-            coarse, gaps = gaps, self._gaps_from_data(solver, run, times)
+            coarse, solver = gaps, solver._replace(dt=solver.dt / 2)
+            if solver.scheme is not None:  # A model's own step has no error to take away.
+                gaps = self._gaps_from_data(solver, run, times)
             if (
                 max(_CONVERGING * coarse.max(), policy.tol)
                 < gaps.max()
@@ -179,6 +181,9 @@ class DataCheck:
     def _rate_cost(self) -> float:
         full = self.data.runs[0].full
         y0 = state_at(full, 0)
+        if not self.task.traceable:
+            for_each_entry, for_the_call = self.task.policy.host_step_cost
+            return for_each_entry * self.data.basis.layout.size + for_the_call
         return rate_cost(as_model(self.task.rhs, y0), y0, full.args)
 
     @functools.cached_property

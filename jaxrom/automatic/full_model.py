@@ -13,6 +13,7 @@ from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args, RightHandSide
+from jaxrom.dynamics import as_full_model
 from jaxrom.integrate import SSPRK3, AbstractScheme, solve
 from jaxrom.integrate.solve import Scheme
 from jaxrom.runtime.timing import timed
@@ -22,10 +23,13 @@ _REACH = 1.7
 
 
 class FullSolver(NamedTuple):
-    """The full model with a scheme and a step. A `guessed` step is its stable one."""
+    """The full model with a scheme and a step. A `guessed` step is its stable one.
+
+    A model that takes its own steps has no scheme.
+    """
 
     rhs: RightHandSide
-    scheme: Scheme
+    scheme: Scheme | None
     dt: float
     guessed: bool = False
 
@@ -34,6 +38,8 @@ class FullSolver(NamedTuple):
         cls, rhs: RightHandSide, run: Solution, dt: float | None, scheme: Scheme | None
     ) -> "FullSolver":
         """What is not given is taken from the solve that made `run`, if one did."""
+        if (own := as_full_model(rhs).dt) is not None:
+            return cls(rhs, None, own)
         scheme = scheme or _scheme_that_made(run)
         if dt is None and scheme is not None and "order" in run.stats:
             dt = _step_that_made(run)
@@ -47,6 +53,8 @@ class FullSolver(NamedTuple):
     @property
     def rates_per_step(self) -> int:
         """An implicit step takes some Newton steps, each with its Krylov steps."""
+        if self.scheme is None:
+            return 1
         is_explicit = isinstance(self.scheme, AbstractScheme) and self.scheme.explicit
         return self.scheme.order if is_explicit else 30  # type: ignore[return-value]
 
@@ -56,7 +64,7 @@ class FullSolver(NamedTuple):
 
     def advance(self, y: PyTree, start: float, end: float, args: Args) -> Solution:
         """In whole steps, so that every call is the same program."""
-        dt = (end - start) / self.count_steps(end - start)
+        dt = None if self.scheme is None else (end - start) / self.count_steps(end - start)
         return solve(self.rhs, y, [start, end], dt=dt, scheme=self.scheme, args=args, throw=False)
 
     def seconds_for(self, run: Solution, limit: float) -> tuple[float, str]:
@@ -75,7 +83,8 @@ class FullSolver(NamedTuple):
         # The overhead of a call inflates the pace of few steps, so they grow in turns.
         while pace > 0 and (more := int(min(limit / pace, total))) > 1.5 * steps:
             pace = seconds_per_step(steps := more)
-        notes = [f"{type(self.scheme).__name__} at dt = {self.dt:.3g}"]
+        name = "its own step" if self.scheme is None else type(self.scheme).__name__
+        notes = [f"{name} at dt = {self.dt:.3g}"]
         notes += ["a step estimated from its stability"] * self.guessed
         notes += [
             f"timed over {steps} of {total} steps" if pace > 0 else "which failed: pass full_dt"

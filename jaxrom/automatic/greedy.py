@@ -202,7 +202,7 @@ class Greedy:
                 error.solution,
             ) from None
         variables = Variables.of(state_at(full, 0), self.task.variable_axis)
-        self._made[number] = full, Scales.of(self.task.rhs, full, variables)
+        self._made[number] = full, Scales.of(self.task.traced, full, variables)
         self._run_seconds = self.budget.elapsed - started
         return self._made[number]
 

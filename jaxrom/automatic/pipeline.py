@@ -16,6 +16,7 @@ from jaxrom.automatic.full_model import FullSolver
 from jaxrom.automatic.report import Cause
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.search import chosen, meets, next_fallback, next_specification
+from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.steps import StepSearch, reduced_run
 from jaxrom.automatic.task import Task
 from jaxrom.automatic.trial import Trial
@@ -23,6 +24,7 @@ from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.runtime.timing import timed
 from jaxrom.validation.defect import DefectCheck, SteppedModel
 from jaxrom.validation.domain import Validity
+from jaxrom.validation.spline import spline_error
 
 # Only the reported speed-up depends on these.
 _SECONDS_TO_TIME, _SOLVES_TIMED = 0.2, 5
@@ -37,16 +39,19 @@ class Pipeline:
     def __post_init__(self) -> None:
         task, self._policy = self.task, self.task.policy
         self._judge = self.data.held_out[0]
-        self._solver = FullSolver.of(task.rhs, self._judge.full, task.full_dt, task.full_scheme)
-        self._check = DataCheck(task, self.data, self._solver)
+        self._check: DataCheck | None = None
+        if task.rhs is not None:
+            solver = FullSolver.of(task.rhs, self._judge.full, task.full_dt, task.full_scheme)
+            self._check = DataCheck(task, self.data, solver)
         self._candidates = Candidates.of(task, self.data)
         self._diagnosis: Diagnosis | None = None
         self._out_of_time = False
         self.trials: dict[Specification, Trial] = {}
 
     def run(self) -> Reduction:
-        self.task.show("checking the data against the function")
-        self._diagnosis = self.budget.attempt(DIAGNOSIS, self._check.before_search)
+        if self._check is not None:
+            self.task.show("checking the data against the function")
+            self._diagnosis = self.budget.attempt(DIAGNOSIS, self._check.before_search)
         self._search()
         specification = chosen(self.trials, self._policy.tol)
         if (trial := self.trials[specification]).rom is None:
@@ -92,8 +97,9 @@ class Pipeline:
         return trial
 
     def _look_for_chaos(self) -> None:
-        self.task.show("testing for chaos")
-        self._diagnosis = self.budget.attempt(GOOD_MODEL, self._check.after_gross_miss)
+        if self._check is not None:
+            self.task.show("testing for chaos")
+            self._diagnosis = self.budget.attempt(GOOD_MODEL, self._check.after_gross_miss)
 
     def _cause(self, best: Trial) -> Cause:
         """Why the most accurate model misses tol."""
@@ -115,7 +121,7 @@ class Pipeline:
         free = StepSearch(best.rom, runs, policy)
         if self.task.choices.dt and free.best(best.scheme, None).error <= policy.tol:
             return "step"
-        if best.rom.sample.exact:
+        if best.rom.sample.exact or not best.rom.needs_rhs:
             return "closure"
         whole = StepSearch(best.rom.with_sample(None), runs, policy, policy.quick_diagnosis)
         return "sampling" if whole.best(best.scheme, None).error <= policy.tol else "closure"
@@ -129,9 +135,10 @@ class Pipeline:
         if specification.trained:  # It goes on from what it has learned, which needs its basis.
             found = train(trial, self.task, data)
         else:
-            tau = trial.rom.tau if trial.rom.has_tau() else None
-            task = self.task.choosing(scheme=trial.scheme, dt=trial.dt, tau=tau)
-            found = evaluate(specification, task, data)
+            choices = self.task.choices.keeping(trial.rom)._replace(
+                scheme=trial.scheme, dt=trial.dt
+            )
+            found = evaluate(specification, self.task._replace(choices=choices), data)
         return (found, data) if found.error <= self._policy.tol else None
 
     def _result(
@@ -153,8 +160,11 @@ class Pipeline:
         companion = search.run(self.budget, can_improve=has_room)
 
         task.show("timing")
-        seconds = min(_SECONDS_TO_TIME, self.budget.seconds / 20)
-        full_seconds, baseline = self._solver.seconds_for(self._judge.full, seconds)
+        full_seconds, baseline = math.nan, ""
+        if self._check is not None:
+            seconds = min(_SECONDS_TO_TIME, self.budget.seconds / 20)
+            full_seconds, baseline = self._check.solver.seconds_for(self._judge.full, seconds)
+        is_learned = specification.is_learned
         by_name = zip(data.variables.names, judged.held_out.tolist(), data.judged, strict=True)
         return Reduction(
             rom=final.rom,
@@ -176,14 +186,17 @@ class Pipeline:
             refitted=final is not judged,
             evidence=self._diagnosis.evidence if cause and self._diagnosis else "",
             defect_check=self._defect_check(judged, final, data),
+            full_model=task.rhs if is_learned else None,
+            starts=RunStarts.of(data.runs, final.rom.basis) if is_learned else None,
+            spline_error=spline_error(self.data.runs) if is_learned else None,
             offline_seconds=self.budget.elapsed,
         )
 
     def _defect_check(self, judged: Trial, final: Trial, data: TrainingData) -> DefectCheck | None:
-        if not final.is_stable:
+        if not final.is_stable or self.task.rhs is None:
             return None
         self.task.show("recording the defects")
-        model = SteppedModel(final.rom, final.dt, final.scheme)
+        model = SteppedModel(final.rom, final.dt, final.scheme, self.task.rhs)
         paths = [path_of(final, run) for run in data.runs]
         return DefectCheck.of(
             model, data.variables, data.runs, paths, judged.error, self._policy.tol

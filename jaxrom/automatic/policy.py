@@ -54,6 +54,12 @@ class Policy:
     # The model that goes with a "no" has at most this rank, and so builds in seconds.
     modest_rank: int = 24
 
+    # A learned rate takes some hundred operations for each mode. On a mesh with fewer entries than
+    # this, an exact one is as cheap even if it must decode them all.
+    learned_from_size: int = 500
+    # Dearer features are not tried once a learned model's error is below this.
+    learned_share: float = 0.5
+
     # The search.
 
     # A solve that costs less is mostly the overhead of its call, so a cheaper one gains little.
@@ -68,6 +74,8 @@ class Policy:
     progress: float = 0.9
     # So many ranks in a row may make no progress.
     patience: int = 3
+    # A learned model's rank stops growing sooner, as each mode adds unknowns and no equations.
+    learned_patience: int = 1
 
     # The step.
 
@@ -125,6 +133,8 @@ class Policy:
     # What the full model may cost before any search, and once that has found a reason to doubt.
     quick_diagnosis: float = 1e9
     thorough_diagnosis: float = 5e10
+    # A step outside JAX cannot be counted. This is its cost for each entry, and for its call.
+    host_step_cost: tuple[float, float] = (1e3, 1e6)
     # A first model that is off by this many times tol is such a reason.
     gross_share: float = 5.0
     # A run is chaotic if a change this small grows to more than tol.

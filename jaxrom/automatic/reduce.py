@@ -1,4 +1,4 @@
-"""`reduce`: from a right-hand side and data to a validated, fast model."""
+"""`reduce`: from a full model, its runs or both to a validated, fast model."""
 
 import logging
 import math
@@ -8,15 +8,17 @@ from typing import Any
 
 from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.data import training_data
+from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.greedy import Greedy
 from jaxrom.automatic.pipeline import Pipeline
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.task import Choices, SpaceMaker, Task
 from jaxrom.core.inputs import positive_integer
-from jaxrom.core.solution import Data, as_runs
+from jaxrom.core.solution import Data, Solution, as_runs
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.warnings import RankWarning, SamplingWarning, ToleranceWarning, collected, warn
+from jaxrom.dynamics import as_full_model, as_rhs
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.hyper.hyperreduce import choose_evaluator
 from jaxrom.integrate import AbstractScheme
@@ -32,7 +34,7 @@ _LOGGER = logging.getLogger("jaxrom")
 
 @cached_traces()
 def reduce(
-    rhs: RightHandSide | Problem,
+    rhs: RightHandSide | Problem | None,
     data: Data | None = None,
     tol: float = 1e-2,
     *,
@@ -52,12 +54,15 @@ def reduce(
     evaluators: Sequence[str | type[AbstractEvaluator]] = (),
     spaces: Sequence[SpaceMaker] = (),
 ) -> Reduction:
-    """A cheap hyper-reduced model whose fluctuation error ‖ũ − u‖ / ‖u − ū‖ is at most `tol`.
+    """A cheap reduced model whose fluctuation error ‖ũ − u‖ / ‖u − ū‖ is at most `tol`.
 
     That must hold for every variable, in every run. A fifth of the trajectories, or of the times
     if there is one trajectory, is held out while models are tried. The one with the fewest
     operations that meets `tol` is then fitted again to all the data. If none meets it, there is a
     warning, and the result holds the most accurate with `.ok` false and the `.cause`.
+
+    A function is projected and hyper-reduced. From a `Stepper`, from data alone, or from a function
+    that neither folds nor restricts, a model is learned first: see `learn`.
 
     Given a `Problem` and no data, it chooses the runs too. It starts from four of `train_args`,
     runs the full model where the estimated error is worst, and fits again if that run shows the
@@ -65,17 +70,18 @@ def reduce(
 
     ```python
     best = jaxrom.reduce(rhs, runs, tol=1e-2)
+    best = jaxrom.reduce(None, runs, tol=1e-2)  # from data alone
     best = jaxrom.reduce(problem, tol=1e-2)     # best.runs holds the full runs that it made
     ```
 
     Args:
-        rhs: The full model, or a `Problem`, which also gives the defaults of `weights`, `cells`,
-            `full_dt` and `full_scheme`.
+        rhs: A function, a `Stepper` or None. Or a `Problem`, which also gives the defaults of
+            `weights`, `cells`, `full_dt` and `full_scheme`.
         data: Full solutions, each with its own `args`. Give at least three if you can.
         tol: The fluctuation error allowed.
         weights: The inner product's weights: see `pod`. By default all variables count alike.
         cells: Each entry's cell: see `hyperreduce`.
-        projection: Fixes the kind of model: `Galerkin`, `APG` or `LSPG`.
+        projection: Fixes the kind of model: `Galerkin`, `APG`, `LSPG` or `learning.LearnedModel`.
         rank: Fixes K.
         rows: Fixes the sampled rows, as indices into the flattened state.
         tau: Fixes τ, and so makes the model APG.
@@ -104,6 +110,7 @@ def reduce(
         cells = problem.cells if cells is None else cells
         full_dt = problem.dt if full_dt is None else full_dt
         full_scheme = full_scheme or problem.scheme
+    rhs = None if rhs is None else as_rhs(rhs)
     dt, full_dt = (None if step is None else float(read_step(step)) for step in (dt, full_dt))
     rank = None if rank is None else positive_integer(rank, "rank")
     if scheme is not None and not isinstance(scheme, AbstractScheme):
@@ -111,6 +118,14 @@ def reduce(
     projection = _read_projection(projection, tau)
     offered = _read_offers(evaluators, spaces, projection or Galerkin)
     choices = Choices(cells, projection, rank, rows, tau, dt, scheme, *offered)
+    runs = None if data is None else as_runs(data)
+    traceable = _is_traceable(rhs, problem, runs)
+    if not traceable and (names := choices.of_projections):
+        given = "there is no full model" if rhs is None else "JAX cannot trace this step"
+        raise ValueError(
+            f"{names[0]}= is for a projection of the full model, and {given}. Leave it out, and a "
+            "model will be learned."
+        )
 
     with progress_bar("reducing", progress) as bar, collected() as warnings:
 
@@ -119,9 +134,11 @@ def reduce(
             bar(min(time_budget.elapsed / (budget or 60), 0.95), note)
 
         policy = Policy(float(tol))
-        task = Task(rhs, policy, choices, weights, variable_axis, full_dt, full_scheme, show)
-        if data is not None:
-            training = training_data(task, as_runs(data), budget=time_budget)
+        task = Task(
+            rhs, policy, choices, weights, variable_axis, full_dt, full_scheme, show, traceable
+        )
+        if runs is not None:
+            training = training_data(task, runs, budget=time_budget)
             result = Pipeline(task, training, time_budget).run()
         else:
             assert problem is not None
@@ -147,6 +164,18 @@ def _check_data(rhs: Any, data: Any) -> None:
         )
     if isinstance(rhs, Problem) and isinstance(data, numbers.Real):
         raise TypeError(f"With a Problem, give tol by keyword: reduce(problem, tol={data!r}).")
+
+
+def _is_traceable(rhs: Any, problem: Problem | None, runs: list[Solution] | None) -> bool:
+    if rhs is None:
+        return False
+    if runs is not None:
+        t, y0, args = runs[0].ts[0], state_at(runs[0], 0), runs[0].args
+    else:
+        assert problem is not None
+        args = problem.candidate_args[0]
+        t, y0 = 0.0, problem.initial_state(args)
+    return as_full_model(rhs).is_traceable(t, y0, args)
 
 
 def _check_numbers(tol: Any, budget: Any) -> None:

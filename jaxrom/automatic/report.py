@@ -22,19 +22,36 @@ _ADVICE = {
     "shorter runs, or build a model by hand, train it with tune(window=) and judge its statistics",
 }
 
+_LEARNED_ADVICE = (
+    "the basis could, but no model that was learned follows the runs. Give more runs, closer saves "
+    "or the full model. Check too that the state and args fix the motion: a state needs its "
+    "velocities as well as its displacements, and a forcing must be the same in all runs"
+)
+
 
 def verdict(best: Any) -> str:
     if best.cause is None:
         return f"tol = {best.tol:g} is met."
     by = "" if best.projection_error is None else f", with {best.projection_error:.2g}"
     advice = _ADVICE[best.cause].format(by=by, evidence=best.evidence)
+    if best.cause == "closure" and not best.rom.needs_rhs:
+        advice = _LEARNED_ADVICE
     return f"tol = {best.tol:g} is NOT met ({best.cause}): {advice}."
 
 
 def report(best: Any) -> str:
-    payback = f"paid back after {best.break_even} solves"
+    payback = f", paid back after {best.break_even} solves"
+    payback = payback if best.break_even < math.inf else ", never paid back"
+    speed = f"{best.speedup:.3g}× ({best.online_seconds:.2g} s against "
+    speed += f"{best.full_seconds:.2g} s by {best.baseline})"
+    if not best.baseline:
+        speed, payback = (
+            f"unknown with no full model; a solve takes {best.online_seconds:.2g} s",
+            "",
+        )
     lines = {
         "model": f"{best.rom!r}",
+        "learned": _describe_learning(best),
         "step": f"{type(best.scheme).__name__}, dt = {best.dt:.4g}",
         "trained": "by gradient descent through the solver, at this step" * best.trained,
         "error": f"{best.error:.2g} on {best.judged_on}; {best.training_error:.2g} in training",
@@ -44,16 +61,28 @@ def report(best: Any) -> str:
             f"{name} {'does not move' if error is None else format(error, '.2g')}"
             for name, error in (best.variable_errors or {}).items()
         ),
+        "spline": ""
+        if best.spline_error is None
+        else f"{best.spline_error:.2g} there, by interpolating the runs over args with no model",
         "validated": "" if best.validity is None else str(best.validity),
         "estimate": "none" if best.companion is None else str(best.companion),
         "full runs": _describe_runs(best),
-        "speed-up": f"{best.speedup:.3g}× ({best.online_seconds:.2g} s against "
-        f"{best.full_seconds:.2g} s by {best.baseline}), without encoding or decoding",
-        "offline": f"{best.offline_seconds:.0f} s, "
-        + (payback if best.break_even < math.inf else "never paid back"),
+        "speed-up": f"{speed}, without encoding or decoding",
+        "offline": f"{best.offline_seconds:.0f} s{payback}",
     }
     rows = [f"  {name:13}{text}" for name, text in lines.items() if text]
     return "\n".join([verdict(best), *rows])
+
+
+def _describe_learning(best: Any) -> str:
+    if best.rom.needs_rhs:
+        return ""
+    source = "the runs and samples of the full model" if best.baseline else "the runs alone"
+    checked = best.full_model is not None and best.defect_check is not None
+    return (
+        f"from {source}. It obeys no equation, so trust it only near the runs; the estimate "
+        f"{'asks the' if checked else 'cannot ask a'} full model"
+    )
 
 
 def _describe_runs(best: Any) -> str:

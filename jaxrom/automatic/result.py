@@ -13,12 +13,13 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrom.automatic.batch import Members, has_lists
 from jaxrom.automatic.report import Cause, report, verdict
+from jaxrom.automatic.starts import RunStarts
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
-from jaxrom.core.types import Args
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import ExtrapolationWarning, warn
 from jaxrom.integrate.failure import SolveError
 from jaxrom.integrate.grid import read_times
@@ -41,7 +42,7 @@ Estimate = tuple[Float[Array, "*members"], Finding | None]
 
 
 class Reduction(Kind):
-    """A hyper-reduced model with its step and scheme, and how well it did. Print it for a report.
+    """A fast model with its step and scheme, and how well it did. Print it for a report.
 
     Attributes:
         error: The worst variable's largest fluctuation error on the data that was held out.
@@ -54,7 +55,7 @@ class Reduction(Kind):
         evidence: For the last two, what showed it.
         online_seconds: The time of one reduced solve, warm, over the times of the data, and
             without encoding or decoding.
-        full_seconds: The time of one full solve.
+        full_seconds: The time of one full solve. From data alone it is NaN, as is `speedup`.
         baseline: How the full model was run for that.
         offline_seconds: The time that `reduce` took, compiling included.
         variable_errors: `error` for each variable, by name. None for one that never moves.
@@ -63,6 +64,10 @@ class Reduction(Kind):
         validity: The `args`, times and initial states that it was validated on.
         companion: The richer model behind `estimate_error`.
         defect_check: The defects of the training runs, with which that compares a call's.
+        full_model: For a learned `rom`, which holds none, the one that the check asks.
+        starts: For a learned `rom`, the times of its runs and their first states.
+        spline_error: For a learned `rom`, the `error` of a cubic spline through the runs over their
+            parameters, if they share their times.
         runs: The full runs that `reduce(problem)` made, in order. They are not saved.
         tests: For each of those that first served as a test of the model of its round: its
             "candidate" number in `train_args`, the "estimate" and the true "error".
@@ -91,6 +96,9 @@ class Reduction(Kind):
     refitted: bool = False
     evidence: str = ""
     defect_check: DefectCheck | None = None
+    full_model: RightHandSide | None = None
+    starts: RunStarts | None = None
+    spline_error: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -179,7 +187,8 @@ class Reduction(Kind):
 
         Both models come from the same snapshots, so the full model is asked too, at nine states. If
         its rates differ from the model's far more than in training, the estimate is infinite, with
-        an `ExtrapolationWarning` that names the variable.
+        an `ExtrapolationWarning` that names the variable. A learned model that has no full model,
+        as when it was loaded with none, cannot make that check.
 
         ```python
         best.estimate_error(y0, ts, args=0.3)                # one number
@@ -216,9 +225,13 @@ class Reduction(Kind):
         return self._reported([self._estimate_part(part, ts) for part in members.parts()])
 
     def saved(self) -> dict[str, Any]:
-        """The full runs are large, and the cache has them."""
+        """The full runs are large, and the cache has them. The full model is code."""
         validity = self.validity and dataclasses.asdict(self.validity)
-        return super().saved() | {"runs": (), "validity": validity}
+        return super().saved() | {"runs": (), "validity": validity, "full_model": None}
+
+    def with_full_model(self, rhs: RightHandSide) -> Self:
+        """What `load` makes of its `rhs`."""
+        return self if self.rom.needs_rhs else with_fields(self, full_model=rhs)
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
@@ -240,7 +253,8 @@ class Reduction(Kind):
 
     @property
     def _stepped(self) -> SteppedModel:
-        return SteppedModel(self.rom, self.dt, self.scheme)
+        rhs = self.rom.rhs if self.rom.needs_rhs else self.full_model
+        return SteppedModel(self.rom, self.dt, self.scheme, rhs)
 
     def _estimate_one(self, y0: PyTree, ts: Any, args: Args) -> Estimate:
         y0, args = initial_state(y0, args), as_args(args)

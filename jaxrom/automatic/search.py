@@ -37,11 +37,32 @@ def _proposals(trials: Trials, candidates: Candidates) -> Proposals:
     tol = candidates.policy.tol
     if candidates.least_error > tol:
         return
+    if candidates.learns:
+        yield from _learned(trials, candidates)
+        learned = {each: trial for each, trial in trials.items() if each.is_learned}
+        if meets(learned, tol) or not candidates.projects:
+            return
+        trials = {each: trial for each, trial in trials.items() if each not in learned}
     yield (*candidates.local, candidates.first())[0]
     yield from candidates.offered()
     yield from (
         _cheaper(trials, candidates) if meets(trials, tol) else _more_accurate(trials, candidates)
     )
+
+
+def _learned(trials: Trials, candidates: Candidates) -> Proposals:
+    """More modes for as long as they help, and then training for the best."""
+    policy, least, fruitless = candidates.policy, math.inf, 0
+    tried: dict[Specification, Trial] = {}
+    plain: Specification | None = candidates.first_learned()
+    while plain is not None and fruitless < policy.learned_patience:
+        yield plain
+        tried[plain] = trial = trials[plain]
+        if trial.error <= policy.tol:
+            return
+        fruitless = 0 if trial.error < policy.progress * least else fruitless + 1
+        least, plain = min(least, trial.error), candidates.richer(plain, trial.error)
+    yield from _trained(chosen(tried, policy.tol), trials, candidates)
 
 
 def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:

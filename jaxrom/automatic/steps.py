@@ -42,6 +42,13 @@ class StepSearch:
 
     def best(self, scheme: AbstractScheme | None, dt: float | None) -> Trial:
         """The best scheme and step, of those that are not given, as judged on every run."""
+        own = self.rom.stepping
+        if own is None or scheme is not None or dt is not None:
+            return self._best_scheme(scheme, dt)
+        found = [] if own.compulsory else [self._best_scheme(None, None)]
+        return best_trial([*found, self.trial(own.scheme, own.dt)], self.policy.goal)
+
+    def _best_scheme(self, scheme: AbstractScheme | None, dt: float | None) -> Trial:
         policy = self.policy
         if scheme is not None or self.rom.least_squares:
             return self._best_step(scheme or BDF2(), dt, self.to_beat)[0]

@@ -8,16 +8,22 @@ from jaxrom.basis import Basis
 from jaxrom.basis.space import AbstractSpace
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import RightHandSide
+from jaxrom.dynamics import as_full_model
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.solve import Scheme
+from jaxrom.learning import LearnedModel
 from jaxrom.projection import AbstractReducedModel
 
 SpaceMaker = Callable[[Basis, list[Solution]], AbstractSpace]
 
 
 class Choices(NamedTuple):
-    """What the user has fixed or offered. None leaves it to `reduce`."""
+    """What the user has fixed or offered. None leaves it to `reduce`.
+
+    Attributes:
+        learned: A learned model whose features and form are to be kept.
+    """
 
     cells: Any = None
     projection: type[AbstractReducedModel] | None = None
@@ -28,12 +34,31 @@ class Choices(NamedTuple):
     scheme: AbstractScheme | None = None
     evaluators: tuple[type[AbstractEvaluator], ...] = ()
     spaces: tuple[SpaceMaker, ...] = ()
+    learned: LearnedModel | None = None
+
+    @property
+    def of_projections(self) -> list[str]:
+        """The names of those that only a projection of the full model has."""
+        given = [x for x in ("rows", "tau") if getattr(self, x) is not None]
+        given += [x for x in ("evaluators", "spaces") if getattr(self, x)]
+        return ["projection"] * bool(self.projection and self.projection.needs_rhs) + given
+
+    def keeping(self, rom: AbstractReducedModel) -> "Choices":
+        """With all that was tuned or selected for this model."""
+        tau = rom.tau if rom.has_tau() else None  # type: ignore[attr-defined]
+        return self._replace(tau=tau, learned=rom if isinstance(rom, LearnedModel) else None)
 
 
 class Task(NamedTuple):
-    """`show` takes a note on what is being done."""
+    """What to reduce, and how.
 
-    rhs: RightHandSide
+    Attributes:
+        rhs: The full model. None if there is only data.
+        show: Takes a note on what is being done.
+        traceable: Whether there is a full model, and JAX can trace it.
+    """
+
+    rhs: RightHandSide | None
     policy: Policy
     choices: Choices = Choices()
     weights: Any = None
@@ -41,6 +66,14 @@ class Task(NamedTuple):
     full_dt: float | None = None
     full_scheme: Scheme | None = None
     show: Callable[[str], None] = lambda note: None
+    traceable: bool = True
 
-    def choosing(self, **choices: Any) -> "Task":
-        return self._replace(choices=self.choices._replace(**choices))
+    @property
+    def traced(self) -> RightHandSide | None:
+        """The full model, if it can be projected."""
+        return self.rhs if self.traceable else None
+
+    @property
+    def has_rates(self) -> bool:
+        """Whether the full model gives rates of its own, and not just steps."""
+        return self.traceable and as_full_model(self.rhs).dt is None

@@ -12,6 +12,7 @@ import jax
 
 from jaxrom.cli.cases import CASES, HYPER_METHODS, METHODS, SCHEMES
 from jaxrom.cli.predict import predict
+from jaxrom.cli.reduce import reduce_files
 from jaxrom.cli.run import run
 from jaxrom.cli.spectrum import spectrum
 from jaxrom.integrate import SolveError
@@ -21,7 +22,7 @@ _PROBLEM = f"{', '.join(CASES)}, or a Python file that defines `problem`"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
-    options = _parser().parse_args(argv)
+    options = _parse(sys.argv[1:] if argv is None else list(argv))
     jax.config.update("jax_enable_x64", True)
     if argv is None:  # As a program of its own, it may change what is global.
         _keep_compiled_programs()
@@ -37,6 +38,14 @@ def main(argv: Sequence[str] | None = None) -> int:
             raise
         _say("error", f"{place}{'' if expected else f'{type(error).__name__}: '}{error}")
         return 1
+
+
+def _parse(words: list[str]) -> argparse.Namespace:
+    """argparse gives up on an optional PROBLEM that comes after a flag, so it is found here."""
+    options, rest = (parser := _parser()).parse_known_args(words)
+    if len(rest) == 1 and getattr(options, "problem", "") is None and not rest[0].startswith("-"):
+        options.problem = rest.pop()
+    return parser.parse_args(words) if rest else options
 
 
 def _say(kind: str, message: Any) -> None:
@@ -100,9 +109,18 @@ def _parser() -> argparse.ArgumentParser:
     add("--like", type=Path, metavar="MESH", help="write the modes on this mesh, for ParaView")
     add("--out", type=Path, help="the folder for the results (default: results/pod)")
 
+    add = command("reduce", reduce_files, "Learn a model from snapshot files, and save it")
+    add("table", type=Path, help='a row for each run: a column "file", and one for each parameter')
+    add("--tol", type=_number(float), default=1e-2, help="the fluctuation error (default: 0.01)")
+    add("--budget", type=_number(float), help="about how many seconds it may take")
+    add("--rank", type=_number(int), help="K, if it is not to be chosen")
+    file_flags(add)
+    add("--interval", type=_number(float), help="the time between snapshots that give no times")
+    add("--out", type=Path, default=Path("model.npz"), help="default: model.npz")
+
     add = command("predict", predict, "Run a saved model at new parameters")
-    add("model", type=Path, help="a file from jaxrom run or jaxrom.save")
-    add("problem", help=_PROBLEM)
+    add("model", type=Path, help="a file from jaxrom run, jaxrom reduce or jaxrom.save")
+    add("problem", nargs="?", help=f"{_PROBLEM}. A model that reduce learned needs none")
     add("--args", nargs="+", type=float, help="the numbers in args; a dict's go in key order")
     step_flags(add)
     add("--like", type=Path, metavar="MESH", help="write the states on this mesh, for ParaView")

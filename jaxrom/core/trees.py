@@ -99,17 +99,18 @@ def describe(tree: PyTree) -> str:
 
 def describe_shapes(structure: Any, shapes: Sequence[tuple[int, ...]]) -> str:
     """A user's class is never filled with the shapes, since its methods may expect arrays."""
-    if _is_plain(structure):
+    if is_plain(structure):
         return str(structure.unflatten(shapes))
     named = zip(leaf_names(structure), shapes, strict=True)
     listed = ", ".join(f"{name.lstrip('.')}: {shape}" for name, shape in named)
     return f"{structure.node_data()[0].__name__}({listed})"
 
 
-def _is_plain(structure: Any) -> bool:
+def is_plain(structure: Any) -> bool:
+    """Whether it holds only Python's own containers."""
     node = structure.node_data()
     plain = node is None or node[0] in (dict, list, tuple, type(None))
-    return plain and all(map(_is_plain, structure.children()))
+    return plain and all(map(is_plain, structure.children()))
 
 
 def leaf_names(structure: Any) -> list[str]:

@@ -26,6 +26,10 @@ from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
 
 
+class MissingFunctionError(TypeError):
+    """The file holds a projection, and no right-hand side was given."""
+
+
 def load(
     path: str | os.PathLike[str], rhs: RightHandSide | None = None, *, like: Any = None
 ) -> Any:
@@ -34,7 +38,8 @@ def load(
     Args:
         path: The file.
         rhs: For a model, the right-hand side that it was built from. A tuned or hyper-reduced
-            model keeps one rate, by which another right-hand side is refused.
+            model keeps one rate, by which another right-hand side is refused. A learned model needs
+            none, but `estimate_error` checks more with one.
         like: Your own classes and functions, if the file needs any: a τ module, a `by_hand`
             restriction, or a state or `args` of your own class. Give one, a tuple of several, or
             a model that holds them. Their numbers are replaced by the saved ones.
@@ -49,9 +54,12 @@ def load(
         templates += subtrees(seen.args)
     reader = Reader(path, templates + [rhs] * callable(rhs))
     try:
-        return _Decoder(reader, rhs, like).decode(reader.content)
+        item = _Decoder(reader, rhs, like).decode(reader.content)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save or copy it again.") from error
+    return (
+        item.with_full_model(rhs) if rhs is not None and hasattr(item, "with_full_model") else item
+    )
 
 
 @dataclasses.dataclass
@@ -94,7 +102,7 @@ class _Decoder:
     def model(self, node: Json) -> Any:
         kind = self.kind(node)
         if kind.needs_rhs and not callable(self.rhs):
-            raise TypeError(
+            raise MissingFunctionError(
                 f"{self.reader.path} holds a model, and files hold no code. Pass its right-hand "
                 "side too: load(path, rhs)."
             )

@@ -48,6 +48,12 @@ def read_fields(
     return _read(paths, name, time_axis, as_fields=True)
 
 
+def name_of_array(paths: PathLike, name: str | None, time_axis: int | None) -> str:
+    """The name of the array that `read_fields` reads. Empty if it has none."""
+    files, series = find_files(paths)
+    return choose(files[0], list_arrays(files[0]), name, series and time_axis is None)[0]
+
+
 def _read(
     paths: PathLike | Iterable[PathLike], name: str | None, time_axis: int | None, as_fields: bool
 ) -> Fields:

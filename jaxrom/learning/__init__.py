@@ -1,13 +1,22 @@
 """Reduced models that are fitted to runs: features, regression and samples of a full model."""
 
 from jaxrom.learning.evaluator import Learned
-from jaxrom.learning.features import AbstractFeature, Constant, Cubic, Linear, Quadratic, Tanh
+from jaxrom.learning.features import (
+    AbstractFeature,
+    Constant,
+    Cubic,
+    Forcing,
+    Linear,
+    Quadratic,
+    Tanh,
+)
 from jaxrom.learning.model import LearnedModel
 
 __all__ = [
     "AbstractFeature",
     "Constant",
     "Cubic",
+    "Forcing",
     "Learned",
     "LearnedModel",
     "Linear",

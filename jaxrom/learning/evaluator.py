@@ -68,7 +68,7 @@ class Learned(AbstractEvaluator):
                 f"{kinds[1]}. Start it from basis.encode(y0), with y0 of the runs' type."
             )
         matrix = self._matrix(args) if self.bound is None else self.bound
-        return from_real(matmul(matrix, self.feature_map(a)), [jax.typeof(state)])[0]
+        return from_real(matmul(matrix, self.feature_map(t, a)), [jax.typeof(state)])[0]
 
     def project(self, rate: Coordinates) -> Coordinates:
         return rate

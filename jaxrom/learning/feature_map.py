@@ -1,4 +1,4 @@
-"""φ(a, p): all of a model's features side by side, each times the monomials of the parameters."""
+"""φ(t, a, p): a model's features side by side, each times the monomials of the parameters."""
 
 import math
 from collections.abc import Sequence
@@ -21,15 +21,23 @@ class FeatureMap(Kind):
     """The features of x = (a − offset) / scales, for real coordinates a.
 
     A model's weights have a block of columns for each feature, and in it one for each monomial.
+
+    Attributes:
+        times: The earliest and the latest time of the runs.
     """
 
     features: tuple[AbstractFeature, ...]
     offset: Float[Values, " k"]
     scales: Float[Values, " k"]
+    times: Float[Values, " 2"]
 
     @classmethod
     def of(
-        cls, features: Sequence[AbstractFeature], states: Float[np.ndarray, "m k"], seed: int
+        cls,
+        features: Sequence[AbstractFeature],
+        ts: Float[np.ndarray, " m"],
+        states: Float[np.ndarray, "m k"],
+        seed: int,
     ) -> Self:
         rank = states.shape[1]
         offset = states.mean(axis=0) if _allows_a_shift(features, rank) else np.zeros(rank)
@@ -39,19 +47,20 @@ class FeatureMap(Kind):
         scales = np.sqrt(np.maximum(spreads, 1e-8 * spreads.max()))
         scales *= np.linalg.norm(spreads / scales)
         xs, rng = (states - offset) / scales, np.random.default_rng(seed)
-        return cls(tuple(feature.placed(xs, rng) for feature in features), offset, scales)
+        placed = tuple(feature.placed(xs, rng) for feature in features)
+        return cls(placed, offset, scales, np.array([ts.min(), ts.max()]))
 
-    def __call__(self, a: Float[Values, "*batch k"]) -> Float[Values, "*batch n"]:
-        """The features of the state alone, which `contract`'s matrix multiplies."""
-        return namespace(a).concatenate(self._values(a), axis=-1)
+    def __call__(self, t: Any, a: Float[Values, "*batch k"]) -> Float[Values, "*batch n"]:
+        """The features without the parameters, which `contract`'s matrix multiplies."""
+        return namespace(a).concatenate(self._values(t, a), axis=-1)
 
     def columns(
-        self, a: Float[np.ndarray, "m k"], p: Float[np.ndarray, "m d"]
+        self, t: Float[np.ndarray, " m"], a: Float[np.ndarray, "m k"], p: Float[np.ndarray, "m d"]
     ) -> Float[np.ndarray, "m columns"]:
         """The matrix of the regression."""
         blocks = [
             monomials(p, feature.parameter_degree)[:, :, None] * values[:, None]
-            for feature, values in zip(self.features, self._values(a), strict=True)
+            for feature, values in zip(self.features, self._values(t, a), strict=True)
         ]
         return np.hstack([block.reshape(len(a), -1) for block in blocks])
 
@@ -77,18 +86,22 @@ class FeatureMap(Kind):
             start = end
         return namespace(weights).concatenate(blocks, axis=-1)
 
-    def _values(self, a: Float[Values, "*batch k"]) -> list[Values]:
-        x = (a - self.offset) / self.scales
-        return [feature(x) for feature in self.features]
+    def _values(self, t: Any, a: Float[Values, "*batch k"]) -> list[Values]:
+        """`t` broadcasts to the batch."""
+        xp, x = namespace(a), (a - self.offset) / self.scales
+        phase = xp.asarray((t - self.times[0]) / (self.times[1] - self.times[0]), x.dtype)
+        phase = xp.broadcast_to(phase[..., None], (*x.shape[:-1], 1))
+        return [feature(phase if feature.reads_time else x) for feature in self.features]
 
     def saved(self) -> dict[str, Any]:
         features = {f"feature_{number}": x for number, x in enumerate(self.features)}
-        return {"offset": self.offset, "scales": self.scales} | features
+        return {"offset": self.offset, "scales": self.scales, "times": self.times} | features
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
         features = tuple(x for name, x in saved.items() if name.startswith("feature_"))
-        return construct(cls, features=features, offset=saved["offset"], scales=saved["scales"])
+        arrays = {name: saved[name] for name in ("offset", "scales", "times")}
+        return construct(cls, features=features, **arrays)
 
 
 def _allows_a_shift(features: Sequence[AbstractFeature], rank: int) -> bool:

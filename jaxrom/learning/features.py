@@ -40,12 +40,14 @@ class AbstractFeature(Kind):
         parameter_degree: Each function enters times every monomial of the parameters up to this.
         penalty: How much more the ridge damps its weights than those of the linear feature.
         order: The degree of its functions in x, if they are monomials.
+        reads_time: Whether it takes the time in place of x, scaled to [0, 1] over the runs.
     """
 
     parameter_degree: int = eqx.field(default=0, static=True, kw_only=True)
 
     penalty: ClassVar[float] = 1.0
     order: ClassVar[int | None] = None
+    reads_time: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         degree = self.parameter_degree
@@ -170,6 +172,30 @@ class Tanh(AbstractFeature):
 
     def operations(self, rank: int) -> int:
         return self.units * (rank + _TANH_COST)
+
+
+class Forcing(AbstractFeature):
+    """Cubic B-splines in time, for a source that follows the clock. Past the runs it stays level.
+
+    Attributes:
+        pieces: Into how many equal pieces the runs' times are cut.
+    """
+
+    pieces: int = eqx.field(default=32, static=True)
+
+    reads_time: ClassVar[bool] = True
+
+    def __check_init__(self) -> None:
+        positive_integer(self.pieces, "pieces")
+
+    def size(self, rank: int) -> int:
+        return self.pieces + 3
+
+    def __call__(self, x: Float[Values, "*batch 1"]) -> Float[Values, "*batch size"]:
+        xp = namespace(x)
+        knots = xp.arange(-1, self.pieces + 2, dtype=x.dtype)
+        distances = abs(self.pieces * xp.clip(x, 0, 1) - knots)
+        return (xp.maximum(2 - distances, 0) ** 3 - 4 * xp.maximum(1 - distances, 0) ** 3) / 6
 
 
 @functools.lru_cache(maxsize=64)

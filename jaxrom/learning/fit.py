@@ -18,6 +18,7 @@ from jaxrom.learning.model import SCHEMES, Form, LearnedModel
 from jaxrom.learning.regression import ridge_paths
 from jaxrom.learning.rollouts import Matrices, RolloutTargets, spectral_radii, squared_errors
 from jaxrom.learning.trajectories import RateSamples, Trajectory, joined
+from jaxrom.runtime.deadline import check_deadline
 
 # For features of order 1. Less would be lost in the round-off of the Gram matrix.
 _RIDGES = np.geomspace(1e-7, 1, 15)
@@ -51,14 +52,15 @@ def fit(
         give_up_at: An error above this may be reported as inf, which saves most of the time.
     """
     _check(data, features, form, ridge)
+    check_deadline()
     ridges = _RIDGES if ridge is None else np.array([float(ridge)])
-    feature_map = FeatureMap.of(features, data.states, seed)
+    feature_map = FeatureMap.of(features, data.rates.ts, data.rates.states, seed)
     has_samples = form == "rate" and use_samples and data.samples is not None
     equations = equations_of(data, form, has_samples)
 
     # One fit without each fold, and last the fit to all runs.
     penalties = feature_map.penalties(data.parameters.count)
-    columns = feature_map.columns(equations.states, equations.parameters) / penalties
+    columns = feature_map.columns(equations.ts, equations.states, equations.parameters) / penalties
     left_out = [np.isin(equations.runs, fold) for fold in [*data.folds, []]]
     weights = ridge_paths(columns, equations.rates, ridges, left_out) / penalties
 

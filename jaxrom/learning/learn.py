@@ -64,7 +64,7 @@ def learn(
             f"The best model found {outcome} on {where} runs, where the basis loses "
             f"{100 * data.projection_error:.2g} %. Give more runs, closer saves or the full model. "
             "Check too that the state and args fix the motion: a state needs its velocities as "
-            "well as its displacements, and a forcing in time cannot be learned.",
+            "well as its displacements, and a forcing must be the same in all runs.",
             ToleranceWarning,
         )
     return rom

@@ -10,6 +10,7 @@ from jaxrom.integrate.tableau import Tableau
 from jaxrom.learning.feature_map import FeatureMap
 from jaxrom.learning.trajectories import Trajectory
 
+Times = Float[np.ndarray, "members 1"]
 States = Float[np.ndarray, "members models k"]
 Matrices = Float[np.ndarray, "members models k n"]
 
@@ -22,6 +23,7 @@ class RolloutTargets(NamedTuple):
     """
 
     interval: float
+    starts: Float[np.ndarray, " members"]
     states: Float[np.ndarray, "times members k"]
     counts: Float[np.ndarray, "times members"]
 
@@ -33,7 +35,7 @@ class RolloutTargets(NamedTuple):
         for member, (trajectory, steps) in enumerate(zip(trajectories, nearest, strict=True)):
             states[steps, member] = trajectory.spline()(trajectory.ts[0] + interval * steps)
             np.add.at(counts[:, member], steps, 1)
-        return cls(interval, states, counts)
+        return cls(interval, np.array([x.ts[0] for x in trajectories]), states, counts)
 
 
 def squared_errors(
@@ -50,15 +52,16 @@ def squared_errors(
     A model is dropped, and its errors are inf, once their sum is not below `limit`.
     """
 
-    def rate(a: States) -> States:
-        return (matrices @ features(a)[..., None])[..., 0]
+    def rate(t: Times, a: States) -> States:
+        return (matrices @ features(t, a)[..., None])[..., 0]
 
+    t, dt = targets.starts[:, None], targets.interval / substeps
     found, models = np.full(matrices.shape[:2], np.inf), np.arange(matrices.shape[1])
     a, totals = np.repeat(targets.states[0][:, None], len(models), axis=1), np.zeros_like(found)
     with np.errstate(all="ignore"):
         for target, counts in zip(targets.states[1:], targets.counts[1:, :, None], strict=True):
             for _ in range(substeps):
-                a = _step(tableau, rate, a, targets.interval / substeps)
+                t, a = t + dt, _step(tableau, rate, t, a, dt)
             error = a - target[:, None]
             totals += np.where(counts > 0, counts * np.sum(error @ metric * error, axis=-1), 0)
             if not (alive := totals.sum(axis=0) < limit).any():
@@ -70,14 +73,16 @@ def squared_errors(
     return found
 
 
-def _step(tableau: Tableau, rate: Callable[[States], States], a: States, dt: float) -> States:
-    rates = [rate(a)]
+def _step(
+    tableau: Tableau, rate: Callable[[Times, States], States], t: Times, a: States, dt: float
+) -> States:
+    rates = [rate(t, a)]
 
     def moved(weights: Sequence[float]) -> States:
         return a + sum(dt * w * x for w, x in zip(weights, rates, strict=True) if w)
 
     for row in tableau.a:
-        rates.append(rate(moved(row)))
+        rates.append(rate(t + sum(row) * dt, moved(row)))
     return moved(tableau.b)
 
 
@@ -87,6 +92,6 @@ def spectral_radii(
     """For each model, the largest eigenvalue of its Jacobian at any of these states."""
     nudges = 1e-6 * features.scales
     points = states[:, :, None]
-    slopes = (features(points + np.diag(nudges)) - features(points)) / nudges[:, None]
+    slopes = (features(0.0, points + np.diag(nudges)) - features(0.0, points)) / nudges[:, None]
     jacobians = matrices[:, None] @ slopes.mT[:, :, None]
     return abs(np.linalg.eigvals(jacobians)).max(axis=(0, 1, 3))

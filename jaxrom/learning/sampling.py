@@ -43,11 +43,11 @@ def sample_model(
         states = trajectory.states[picks] + moves * rng.normal(size=(_BATCH, len(moves)))
         rates = _projected_rates(model, basis, trajectory.ts[picks], states, args)
         finite = np.isfinite(rates).all(axis=1)
-        states, rates = states[finite], rates[finite]
+        ts, states, rates = trajectory.ts[picks][finite], states[finite], rates[finite]
         if model.dt is not None:  # (a⁺ − a)/Δt is the rate at the midpoint, to second order.
-            states = states + model.dt / 2 * rates
+            ts, states = ts + model.dt / 2, states + model.dt / 2 * rates
         drawn = trajectory._replace(parameters=np.asarray(parameters(args)))
-        found.append(drawn.samples(states, rates))
+        found.append(drawn.samples(ts, states, rates))
     return joined(found)
 
 

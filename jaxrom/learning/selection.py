@@ -8,7 +8,16 @@ import numpy as np
 
 from jaxrom.learning.data import EncodedRuns
 from jaxrom.learning.feature_map import count_columns, count_operations
-from jaxrom.learning.features import AbstractFeature, Constant, Cubic, Linear, Quadratic, Tanh
+from jaxrom.learning.features import (
+    AbstractFeature,
+    AbstractProducts,
+    Constant,
+    Cubic,
+    Forcing,
+    Linear,
+    Quadratic,
+    Tanh,
+)
 from jaxrom.learning.fit import equations_of, fit
 from jaxrom.learning.model import Form, LearnedModel
 from jaxrom.learning.parameters import count_monomials
@@ -28,6 +37,10 @@ _EQUATIONS_PER_UNKNOWN = 2
 # Products of the leading modes alone: half of them, within these limits.
 _FEWEST_LEADING, _MOST_LEADING = 4, 20
 _HIGHEST_CUBIC_RANK = 8
+# A forcing can mimic any run, and would then fail from another start. So it is tried only where the
+# error is above the first number, and must cut it to the second part of that.
+_UNEXPLAINED, _GAIN_OF_A_FORCING = 0.01, 0.3
+_SAVES_PER_PIECE, _MOST_PIECES = 2, 100
 
 
 def select(
@@ -46,10 +59,28 @@ def select(
         candidates: Sets of features, the cheapest first. By default `candidate_features(data)`.
         tol: The search ends at the first model whose error is below this.
     """
-    candidates = candidate_features(data) if candidates is None else candidates
+    best = _select_form(data, candidates or candidate_features(data), form, ridge, tol, seed)
+    assert best is not None
+    goal = max(_GAIN_OF_A_FORCING * _error(best), tol)
+    is_explained = _error(best) <= (tol or _UNEXPLAINED) or goal <= data.projection_error
+    if candidates or is_explained or not data.folds:
+        return best
+    return _select_form(data, _forced_features(data), form, ridge, tol, seed, goal) or best
+
+
+def _select_form(
+    data: EncodedRuns,
+    candidates: Sequence[Features],
+    form: Form | None,
+    ridge: float | None,
+    tol: float,
+    seed: int,
+    to_beat: float = np.inf,
+) -> LearnedModel | None:
+    """None if no model's error is below `to_beat`."""
     enough = max(tol, _EXACT, data.projection_error / _GAIN)
 
-    def best_of(form: Form, goal: float = np.inf) -> LearnedModel | None:
+    def best_of(form: Form, goal: float) -> LearnedModel | None:
         """None if no candidate's error is below `goal`."""
         best = None
         # Samples are of the Galerkin model, and held-out runs may show the data alone to be better.
@@ -70,8 +101,8 @@ def select(
                     break
         return best
 
-    best = best_of(form or "rate")
-    assert best is not None
+    if (best := best_of(form or "rate", to_beat)) is None:
+        return None
     goal = max(_GAIN_OF_A_MAP * _error(best), tol)
     is_good = _error(best) <= max(tol, _GOOD_RATE) or goal <= data.projection_error
     if form is not None or is_good or not data.is_even:
@@ -108,6 +139,25 @@ def candidate_features(data: EncodedRuns) -> list[Features]:
         if count_columns(x, rank, count) <= most or x is found[0] or x is found[first]
     ]
     return sorted(affordable, key=lambda x: count_operations(x, rank))
+
+
+def _forced_features(data: EncodedRuns) -> list[Features]:
+    saves = max(len(x.ts) for x in data.trajectories)
+    pieces, degree = int(np.clip(saves // _SAVES_PER_PIECE, 1, _MOST_PIECES)), _highest_degree(data)
+    forcings = [Forcing(pieces, parameter_degree=own) for own in sorted({0, min(degree, 1)})]
+    # The most flexible in the parameters, of each family of features.
+    families = {tuple(map(type, x)): x for x in candidate_features(data)}.values()
+    return [(*features, forcing) for features in families for forcing in forcings]
+
+
+def features_like(rom: LearnedModel) -> Features:
+    """This model's features, for other runs or more modes. Those add no products."""
+    return [
+        type(x)(len(x.among), parameter_degree=x.parameter_degree)
+        if isinstance(x, AbstractProducts)
+        else x
+        for x in rom.sample.feature_map.features
+    ]
 
 
 def _highest_degree(data: EncodedRuns) -> int:

@@ -22,8 +22,9 @@ _JUMP, _GAP = 30.0, 8.0
 
 
 class RateSamples(NamedTuple):
-    """Equations for the regression: states, their parameters and rates, and the run of each."""
+    """Equations for the regression: times, states, parameters and rates, and the run of each."""
 
+    ts: Float[np.ndarray, " m"]
     states: Float[np.ndarray, "m k"]
     parameters: Float[np.ndarray, "m d"]
     rates: Float[np.ndarray, "m k"]
@@ -53,19 +54,19 @@ class Trajectory(NamedTuple):
         """ȧ at each state, from a spline. None crosses a gap, where it would swing."""
         intervals = np.diff(self.ts)
         pieces = _cut(self, intervals > _GAP * _neighbours(intervals, intervals.min()))
-        return joined([x.samples(x.states, x.spline()(x.ts, 1)) for x in pieces])
+        return joined([x.samples(x.ts, x.states, x.spline()(x.ts, 1)) for x in pieces])
 
     def increments(self) -> RateSamples:
         """(a⁺ − a)/Δt at each state but the last."""
         rates = np.diff(self.states, axis=0) / np.diff(self.ts).mean()
-        return self.samples(self.states[:-1], rates)
+        return self.samples(self.ts[:-1], self.states[:-1], rates)
 
     def spline(self) -> BSpline:
         return make_interp_spline(self.ts, self.states, k=min(_SPLINE_DEGREE, len(self.ts) - 1))
 
-    def samples(self, states: np.ndarray, rates: np.ndarray) -> RateSamples:
+    def samples(self, ts: np.ndarray, states: np.ndarray, rates: np.ndarray) -> RateSamples:
         parameters = np.tile(self.parameters, (len(states), 1))
-        return RateSamples(states, parameters, rates, np.full(len(states), self.run))
+        return RateSamples(ts, states, parameters, rates, np.full(len(states), self.run))
 
 
 def trajectories_of(

@@ -16,14 +16,17 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 
+from jaxrom.core.arrays import map_arrays
 from jaxrom.core.inputs import as_state, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
-from jaxrom.core.types import Args
+from jaxrom.core.trees import stack
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.variables import Variables
+from jaxrom.dynamics import as_full_model
 from jaxrom.integrate import AbstractScheme, solve
 from jaxrom.projection import AbstractReducedModel
-from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.options import Workload
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.validation.numbers import as_floats, namespace_of, on_host
@@ -40,9 +43,15 @@ _ROUND_OFF_MARGIN = 1e3
 
 
 class SteppedModel(NamedTuple):
+    """A reduced model with its step and scheme, and the full model if there is one."""
+
     rom: AbstractReducedModel
     dt: float
     scheme: AbstractScheme
+    rhs: RightHandSide | None
+
+    def is_traceable(self, y0: PyTree, args: Args) -> bool:
+        return as_full_model(self.rhs).is_traceable(0.0, y0, args)
 
 
 class Finding(NamedTuple):
@@ -126,8 +135,12 @@ class DefectCheck(Kind):
         largest, drifts = jax.device_put((as_floats(largest), as_floats(drifts)))
         return dataclasses.replace(check, largest=largest, drifts=drifts)
 
-    def examine(self, model: SteppedModel, y0: PyTree, ts: Any, path: Any, args: Args) -> Finding:
-        """For the model's solution `path` from `y0`. All of it may be traced."""
+    def examine(
+        self, model: SteppedModel, y0: PyTree, ts: Any, path: Any, args: Args
+    ) -> Finding | None:
+        """For the model's solution `path` from `y0`. None if the full model cannot be asked."""
+        if model.rhs is None or (under_transformation() and not model.is_traceable(y0, args)):
+            return None
         ts, path = on_host(ts), on_host(path)
         if is_traced((ts, path)):
             ts, path = jnp.asarray(ts), jnp.asarray(path)
@@ -148,11 +161,19 @@ class DefectCheck(Kind):
 
     def examine_each(
         self, model: SteppedModel, y0: PyTree, ts: Any, paths: Any, args: Args, over: Sequence[str]
-    ) -> Finding:
+    ) -> Finding | None:
         """For a batch. The paths have members first, and so have "y0" and "args" if `over` says."""
-        inputs = {"y0": as_state(y0, "y0"), "args": args}
-        own = {name: inputs.pop(name) for name in over if name in inputs}
-        return _examine_each(self, model, ts, own | {"path": paths}, inputs)
+        shared = {"y0": as_state(y0, "y0"), "args": args}
+        own = {name: shared.pop(name) for name in over if name in shared} | {"path": paths}
+
+        def member(number: int) -> dict[str, Any]:
+            return shared | map_arrays(lambda leaf: leaf[number], own)
+
+        if model.rhs is None:
+            return None
+        if model.is_traceable((first := member(0))["y0"], first["args"]):
+            return _examine_each(self, model, ts, own, shared)
+        return stack([self.examine(model, ts=ts, **member(i)) for i in range(len(paths))])
 
     def fails(self, finding: Finding, estimate: Any) -> Bool[Array, "*members"]:
         """Whether the defect is far above what the estimate accounts for."""
@@ -199,7 +220,13 @@ class DefectCheck(Kind):
         self, chosen: Any, model: SteppedModel, y0: PyTree, ts: Any, path: Any, args: Args
     ) -> Float[Array, "states 2 variables"]:
         variables = self.labels, self.moves, self.grams
-        return _defects(model, variables, as_state(y0, "y0"), ts[chosen], path[chosen], args)
+        inputs = variables, as_state(y0, "y0"), ts[chosen], path[chosen], args
+        if model.is_traceable(y0, args):
+            return _defects(model, *inputs)
+        reduced = model._replace(rhs=None)
+        states, rates = _decoded_when_compiled(reduced, *inputs)
+        full_rates = as_full_model(model.rhs).rates(ts[chosen], states, args)
+        return _norms_when_compiled(reduced, variables, as_state(full_rates, "rates"), rates)
 
 
 def _workload(model: SteppedModel, *_: Any) -> Workload:
@@ -217,18 +244,16 @@ def _examine_each(
     )
 
 
-@functools.partial(tuned_jit, workload=_workload)
-def _defects(
+def _decoded(
     model: SteppedModel,
     variables: tuple[Array, Array, Array],
     y0: PyTree,
     ts: Float[Array, " states"],
     zs: Inexact[Array, "states k"],
     args: Args,
-) -> Float[Array, "states 2 variables"]:
-    """‖R − V ȧ‖ for each variable, whole and within the basis, at y0 and the decoded zs[1:]."""
-    labels, moves, grams = variables
-    rom, basis, layout = model.rom, model.rom.basis, model.rom.basis.layout
+) -> tuple[PyTree, Inexact[Array, "states n"]]:
+    """y0 and the decoded zs[1:], and V ȧ at each."""
+    (labels, moves, _), basis, layout = variables, model.rom.basis, model.rom.basis.layout
     slopes = jax.lax.map(lambda point: _slope(model, point[0], point[1], args), (ts, zs))
     # One product reads the modes once for both.
     states, rates = jnp.split(layout.flatten(basis.expand(jnp.concatenate([zs, slopes]))), 2)
@@ -236,19 +261,39 @@ def _defects(
     first = layout.flatten(y0).astype(states.dtype)
     # What never moves keeps the value that it was given, whatever the basis makes of it.
     states = jnp.where(moves[labels], states, first).at[0].set(first)
+    like = y0 if model.rom.reference.y is None else model.rom.reference.y
+    return jax.tree.map(_cast_like, layout.unflatten(states), like), rates
 
-    def full_rate(point: tuple[Array, Array]) -> Array:
-        t, state = point
-        like = jax.tree.map(_cast_like, layout.unflatten(state), rom.reference.y)
-        return layout.flatten(evaluate(rom.rhs, t, like, args))
 
-    defects = layout.unflatten(jax.lax.map(full_rate, (ts, states)) - rates)
+def _norms(
+    model: SteppedModel,
+    variables: tuple[Array, Array, Array],
+    full_rates: PyTree,
+    rates: Inexact[Array, "states n"],
+) -> Float[Array, "states 2 variables"]:
+    """‖R − V ȧ‖ for each variable, whole and within the basis."""
+    (labels, moves, grams), basis, layout = variables, model.rom.basis, model.rom.basis.layout
+    defects = layout.unflatten(layout.flatten(full_rates) - rates)
     squares = (layout.flatten(defects).conj() * layout.flatten(basis.weigh(defects))).real
     whole = matmul(squares, (labels[:, None] == jnp.arange(len(moves))).astype(squares.dtype))
     inside = basis.project(defects)
     within = jnp.sum(matmul(inside, grams) * inside.conj(), axis=-1).real.T
     norms = jnp.sqrt(abs(jnp.stack([whole, within], axis=1)))
     return jax.lax.stop_gradient(jnp.where(jnp.isnan(norms), jnp.inf, norms))
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _defects(
+    model: SteppedModel, variables: Any, y0: PyTree, ts: Array, zs: Array, args: Args
+) -> Float[Array, "states 2 variables"]:
+    states, rates = _decoded(model, variables, y0, ts, zs, args)
+    rhs: Any = model.rhs
+    full_rates = jax.lax.map(lambda point: evaluate(rhs, point[0], point[1], args), (ts, states))
+    return _norms(model, variables, full_rates, rates)
+
+
+# A step that JAX cannot trace is taken between these two.
+_decoded_when_compiled, _norms_when_compiled = tuned_jit(_decoded), tuned_jit(_norms)
 
 
 def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -> Array:

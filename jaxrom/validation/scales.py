@@ -35,7 +35,8 @@ class Scales(NamedTuple):
     is_constant: Bool[np.ndarray, " variables"]
 
     @classmethod
-    def of(cls, rhs: RightHandSide, run: Solution, variables: Variables) -> "Scales":
+    def of(cls, rhs: RightHandSide | None, run: Solution, variables: Variables) -> "Scales":
+        """With no `rhs`, round-off is known only by its roughness."""
         ys, counts = flat_snapshots(run), np.bincount(variables.labels)
         changes = ys - ys[0]
         changes -= changes.mean(axis=0)
@@ -47,7 +48,9 @@ class Scales(NamedTuple):
         # Beside a much larger variable, one may be its round-off, or just have a small unit.
         doubtful = moves & (fluctuation <= round_off * size.max())
         if doubtful.any():
-            noise = _is_rough(changes, variables) | ~_is_driven(rhs, run, variables, changes)
+            noise = _is_rough(changes, variables)
+            if rhs is not None:
+                noise |= ~_is_driven(rhs, run, variables, changes)
             moves &= ~(doubtful & noise)
         return cls(fluctuation, size, moves, is_constant)
 

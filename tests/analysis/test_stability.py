@@ -43,10 +43,11 @@ def test_apg_decays_just_below_the_limit_and_grows_just_above(seed, symmetric):
     rom, a0 = jaxrom.APG(linear, basis, 0.1), basis.encode(y0)
     limit = stable_step(rom, a0, args=matrix)
     below, above = (
-        np.linalg.norm(jaxrom.solve(rom, a0, [0, 500 * dt], dt=dt, args=matrix).ys[-1])
+        jaxrom.solve(rom, a0, [0, 500 * dt], dt=dt, args=matrix, throw=False)
         for dt in (0.98 * limit, 1.02 * limit)
     )
-    assert below < 1e-3 and above > 1e3
+    assert np.linalg.norm(below.ys[-1]) < 1e-3 and np.linalg.norm(above.ys[-1]) > 1e3
+    assert below.ok and not above.ok
 
 
 def test_growing_modes_set_no_limit_and_bad_input_is_refused():

@@ -9,6 +9,7 @@ import pytest
 import jaxrom
 from jaxrom.analysis import fluctuation_error
 from jaxrom.automatic import greedy
+from jaxrom.automatic.budget import Budget
 from jaxrom.io import cache
 from tests.models import X, burgers
 
@@ -78,3 +79,27 @@ def test_out_of_budget_it_holds_a_model_and_says_that_it_is_not_done():
 def test_mistakes(arguments, kind, message):
     with pytest.raises(kind, match=message):
         reduce(*arguments)
+
+
+def test_candidates_that_repeat_are_merged_and_one_at_rest_is_left_out_by_name():
+    problem = jaxrom.Problem(
+        lambda t, y, size: burgers(0.0, y, 0.2) - burgers(0.0, 0 * y, 0.2),
+        lambda size: size * np.sin(X),
+        PROBLEM.ts,
+        dt=0.01,
+        train_args=[0.0, 0.5, 0.5, 0.75, 0.75, 1.0, 0.9],
+    )
+    with pytest.warns(jaxrom.warnings.DataWarning, match=r"args = 0\.0 stays at rest"):
+        best = reduce(problem)
+    assert best.ok and sorted(float(run.args) for run in best.runs) == [0.5, 0.75, 0.9, 1.0]
+
+
+def test_a_test_that_fails_with_no_time_to_mend_it_shows_in_the_result(monkeypatch):
+    def fails(self, model, number, estimates):
+        self.budget = Budget(1e-9)
+        return {"y": 0.3}
+
+    monkeypatch.setattr(greedy.Greedy, "_test", fails)
+    with pytest.warns(UserWarning, match="NOT met"):
+        best = reduce(PROBLEM)
+    assert best.error == 0.3 and "0.3 on the test run at args" in repr(best)

@@ -138,3 +138,17 @@ def test_initial_state_that_the_basis_cannot_hold_warns(rng, tmp_path):
         with pytest.warns(jaxrom.warnings.ExtrapolationWarning, match="cannot hold this initial"):
             best.solve(y0, [0, 0.1], args=0.1)
     assert jax.jit(lambda y0: best.solve(y0, [0, 0.1], args=0.1).ok)(Y0)
+
+
+def test_errors_in_float32_with_a_large_offset_are_measured_truly():
+    def rhs(t, u, ambient):
+        return burgers(t, u - ambient, 0.2)
+
+    with jax.enable_x64(False):
+        ts, starts = np.float32(RUNS[0].ts), {x: np.float32(x + Y0) for x in (250.0, 300.0, 350.0)}
+        runs = [jaxrom.solve(rhs, y0, ts, dt=0.005, args=x) for x, y0 in starts.items()]
+        best = reduce(rhs, runs, rows=np.arange(24))
+        found = [best.rom.basis.decode(best.solve(x.ys[0], ts, args=x.args).ys) for x in runs]
+    pairs = [(np.float64(ys), np.float64(run.ys)) for ys, run in zip(found, runs, strict=True)]
+    errors = [np.linalg.norm(ys - u) / np.linalg.norm(u - u.mean(0)) for ys, u in pairs]
+    assert best.training_error == pytest.approx(max(errors), rel=0.05)

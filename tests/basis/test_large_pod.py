@@ -77,7 +77,7 @@ def test_streamed_error_is_within_its_bound_and_near_the_best(rng, kind):
         "matrix": {"weights": spd_matrix(rng, 100)},
     }.get(kind, {})
     basis, best = pod(in_chunks(x), rank=4, **options), pod(x, rank=4, method="exact", **options)
-    least, dropped = error(best, x), basis.blocks[0].unseen
+    least, dropped = error(best, x), basis.blocks[0].tail_norm
     assert_allclose(best.error_bound, least)
     assert least < error(basis, x) < basis.error_bound <= np.hypot(least, dropped)
     assert basis.error_bound < 1.01 * least

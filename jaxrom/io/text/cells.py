@@ -14,7 +14,7 @@ _MARKS = {
     "utf-32": (codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE),
     "utf-16": (codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE),
 }
-_SEPARATORS = (";", "\t", "|", ",", " ")
+SEPARATORS = (";", "\t", "|", ",", " ")
 _INVISIBLE = str.maketrans(
     {"\u2212": "-", "\xa0": " ", "\ufeff": None, "\u200b": None, "\x1a": None}
 )
@@ -94,7 +94,7 @@ def find_separator(rows: list[Row]) -> str:
         whole = sum(all(number(cell) is not None for cell in cells if cell) for cells in cut)
         return whole, len(cut)
 
-    return max(_SEPARATORS, key=merit)
+    return max(SEPARATORS, key=merit)
 
 
 def split(row: Row, separator: str) -> list[str]:
