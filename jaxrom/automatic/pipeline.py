@@ -56,7 +56,9 @@ class Pipeline:
         specification = chosen(self.trials, self._policy.tol)
         if (trial := self.trials[specification]).rom is None:
             raise next(each.refusal for each in self.trials.values() if each.refusal is not None)
-        cause = None if trial.error <= self._policy.tol else self._cause(trial)
+        # A learned model can follow the data and yet not be a model of this function.
+        is_doubted = self._diagnosis is not None and specification.is_learned
+        cause = self._cause(trial) if trial.error > self._policy.tol or is_doubted else None
         refitted = None
         if cause is None:
             refitted = self.budget.attempt(REFIT, lambda: self._refit(specification, trial))

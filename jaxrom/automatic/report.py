@@ -17,7 +17,7 @@ _ADVICE = {
     "budget": "the time ran out first. Raise budget, or leave it out",
     "mismatch": "the function does not reproduce the data. {evidence}. Check each run's args and "
     "times, the units, and the terms and boundary conditions. If the data is from a coarse step, "
-    "give that as dt= and scheme=",
+    "give that as dt= and scheme=. To learn from the data alone, pass None for the function",
     "chaos": "the run is chaotic, so no model can follow it for that long. {evidence}. Reduce "
     "shorter runs, or build a model by hand, train it with tune(window=) and judge its statistics",
 }

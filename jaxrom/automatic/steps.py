@@ -13,13 +13,14 @@ from jaxrom.automatic.full_model import explicit_step
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.trial import Trial, best_trial
 from jaxrom.core.solution import Solution, spread
-from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock, solve
+from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock
+from jaxrom.integrate.solve import trial_solve
 from jaxrom.validation.projected import ProjectedRun
 
 
 def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: ProjectedRun) -> Solution:
     a0, full = run.initial_coordinates(rom.basis), run.full
-    return solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args, throw=False)
+    return trial_solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args)
 
 
 @dataclasses.dataclass

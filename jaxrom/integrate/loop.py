@@ -45,6 +45,7 @@ class FixedSteps(AbstractDriver):
     scheme: AbstractScheme
     output: RightHandSide
     differentiable: bool = eqx.field(static=True)
+    checks_divergence: bool = eqx.field(static=True)
 
     def begin(self, model: AbstractModel, y0: State, args: Args) -> Run:
         body, grid = self._body(model, args), self.grid
@@ -116,7 +117,7 @@ class FixedSteps(AbstractDriver):
     def _status(
         self, model: AbstractModel, y: State, args: Args, status: Count, suspect: Flag
     ) -> Count:
-        if not self.scheme.can_diverge:
+        if not (self.scheme.can_diverge and self.checks_divergence):
             return status
         point = model, self.scheme, self.grid.ts[-1], self.grid.dt, y, args
         diverged = jax.lax.cond(

@@ -13,7 +13,7 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 from jaxrom.core.arrays import gather
 from jaxrom.core.inputs import as_args, is_traced, positive_integer, read_initial_state
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import construct
+from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, Count, Flag, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.dynamics import as_full_model
@@ -98,6 +98,21 @@ def solve(
     return solution
 
 
+def trial_solve(
+    rom: AbstractModel, a0: PyTree, ts: Any, *, dt: Any, scheme: Scheme | None, args: Args
+) -> Solution:
+    """`solve` with `throw=False`, for a caller that will compare the result with data.
+
+    A scheme that has diverged shows there, so the check for one need not be compiled.
+    """
+    transformed = under_transformation()
+    driver = prepare(rom, ts, dt, scheme, None, None, 1, transformed)
+    if transformed:
+        driver = with_fields(driver, checks_divergence=False)
+    a0, args = read_initial_state(a0), as_args(args)
+    return _solve_compiled(driver, rom, a0, args, transformed, lambda _: None, checks=False)
+
+
 def start_run(rhs: Any, ts: Any, y0: PyTree, args: Args) -> tuple[Any, PyTree, bool]:
     """The model and the initial state as a run takes them, and whether JAX can compile that run."""
     if isinstance(rhs, AbstractModel):
@@ -115,6 +130,7 @@ def _solve_compiled(
     args: Args,
     transformed: bool,
     show: Callable[[float], None],
+    checks: bool = True,
 ) -> Solution:
     model, y0, traced_args = with_automatic_axes((as_model(rhs, y0), y0, args))
     if transformed:
@@ -123,7 +139,7 @@ def _solve_compiled(
         run = _begin(driver, model, y0, traced_args)
         run, (result, suspect) = in_segments(_integrate, run, (driver, model, traced_args), show)
         result = result._replace(ys=run.ys)
-        if gather(suspect):  # Few runs are, so few compile this.
+        if checks and gather(suspect):  # Few runs are, so few compile this.
             result = result._replace(status=_checked(driver, model, run, traced_args))
     return construct(Solution, ts=driver.times, args=args, **result._asdict())
 
@@ -186,7 +202,8 @@ def prepare(
         fixed_length = differentiable or jax.default_backend() != "cpu"
         grid = plan(ts, dt, stepping.points, fixed_length)
         fields = {"scheme": stepping, "output": output, "differentiable": differentiable}
-        return construct(FixedSteps, grid=grid, **fields)  # Equinox's checks take 50 µs.
+        # Equinox's checks take 50 µs.
+        return construct(FixedSteps, grid=grid, checks_divergence=True, **fields)
     if not isinstance(scheme, diffrax.AbstractSolver):
         raise ValueError(
             f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "

@@ -3,6 +3,7 @@
 import contextlib
 import contextvars
 import functools
+import os
 from collections.abc import Iterator
 from typing import Any, NamedTuple
 
@@ -50,7 +51,8 @@ def compiler_options(workload: Workload) -> dict[str, Any]:
     wanted |= _ONE_LEVEL_DOWN if workload.sampled or not workload.derivatives else {}
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
     wanted |= _NOT_OPTIMISED if workload.rarely_run else {}
-    return supported(wanted)
+    flags = os.environ.get("XLA_FLAGS", "")  # What the user has set there stands.
+    return supported({name: value for name, value in wanted.items() if f"--{name}" not in flags})
 
 
 def supported(wanted: dict[str, Any]) -> dict[str, Any]:

@@ -16,7 +16,7 @@ from jaxtyping import Array, Complex, Float
 from jaxrom.analysis.stability import step_factor
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import has_tangent, linearize
-from jaxrom.integrate.solve import Scheme, solve
+from jaxrom.integrate.solve import Scheme, trial_solve
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.options import Workload
@@ -102,7 +102,7 @@ def peak_growth(
     for run in spread(runs, RUNS_TRIED):
         ts, target = np.asarray(run.ts), rom.basis.encode(run.ys)
         longer = ts[0] + horizon * (ts - ts[0])
-        trial = solve(rom, target[0], longer, dt=dt, scheme=scheme, args=run.args, throw=False)
+        trial = trial_solve(rom, target[0], longer, dt=dt, scheme=scheme, args=run.args)
         if not trial.ok:
             return np.inf
         peaks.append(np.hypot.reduce(abs(np.asarray(trial.ys)), axis=1).max())

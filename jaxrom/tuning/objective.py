@@ -14,7 +14,7 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves, stack, with_fields
 from jaxrom.core.types import Args
 from jaxrom.integrate.shifted import Shifted
-from jaxrom.integrate.solve import Scheme, solve
+from jaxrom.integrate.solve import Scheme, trial_solve
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.devices import map_members
@@ -65,8 +65,8 @@ class Objective(eqx.Module):
     def _batch_loss(self, rom: AbstractReducedModel, batch: WindowBatch) -> Float[Array, ""]:
         def window_loss(rom: AbstractReducedModel, window: Window) -> Float[Array, ""]:
             offsets, shifted = np.array(batch.offsets), Shifted(rom, window.start)
-            options = {"dt": self.dt, "scheme": self.scheme, "args": window.args, "throw": False}
-            run = solve(shifted, window.target[0], offsets, **options)
+            options = {"dt": self.dt, "scheme": self.scheme, "args": window.args}
+            run = trial_solve(shifted, window.target[0], offsets, **options)
             if self.loss is None:
                 value = self.measure(run.ys, window.target)
             else:

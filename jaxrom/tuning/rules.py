@@ -11,7 +11,7 @@ from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.grid import read_step
-from jaxrom.integrate.solve import Scheme, choose_scheme, solve
+from jaxrom.integrate.solve import Scheme, choose_scheme, trial_solve
 from jaxrom.projection import APG, Galerkin
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.stale import cached_traces
@@ -110,7 +110,7 @@ def _growth(
 def _trial_misfit(rom: APG, run: Solution, dt: float, scheme: Scheme) -> float:
     """inf if the run blows up."""
     target = rom.basis.encode(run.ys)
-    trial = solve(rom, target[0], run.ts, dt=dt, scheme=scheme, args=run.args, throw=False)
+    trial = trial_solve(rom, target[0], run.ts, dt=dt, scheme=scheme, args=run.args)
     size = np.linalg.norm(np.asarray(target), axis=1).max()
     is_bounded = trial.ok and np.abs(trial.ys).max() <= BOUND * size
     return float(misfit(trial.ys, target)) if is_bounded else np.inf

@@ -24,7 +24,8 @@ from jaxrom.core.trees import stack
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.dynamics import as_full_model
-from jaxrom.integrate import AbstractScheme, solve
+from jaxrom.integrate import AbstractScheme
+from jaxrom.integrate.solve import trial_solve
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.options import Workload
@@ -301,7 +302,7 @@ def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -
     if not model.rom.least_squares:
         return model.rom.bind(args)(t, z, args)
     ts = jnp.stack([t, t + model.dt])
-    step = solve(model.rom, z, ts, dt=model.dt, scheme=model.scheme, args=args, throw=False)
+    step = trial_solve(model.rom, z, ts, dt=model.dt, scheme=model.scheme, args=args)
     return (step.ys[1] - step.ys[0]) / model.dt
 
 

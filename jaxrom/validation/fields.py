@@ -41,7 +41,7 @@ class FieldSpan:
         left_out = np.linalg.norm(points[:, rank:], axis=1).max()
         round_off = 8 * np.finfo(as_floats(0).dtype).eps * np.linalg.norm(mean)
         loss = max(close, 2 * left_out, round_off, _LIKE_TRAINING * _typical_gap(points))
-        region = Region.around(points[:, :rank], float(loss))
+        region = Region.around(points[:, :rank], float(loss)).widened_by_axis()
         return cls(as_floats(mean), as_floats(modes[:rank]), region)
 
     @classmethod
@@ -55,16 +55,13 @@ class FieldSpan:
 
     def describe(self, name: str, field: Any) -> str:
         """How a field that it does not hold differs from those that it does."""
-        off_span, beyond = self._distances(field)
+        off_span, _ = self._distances(field)
         if off_span > self.region.loss:
             return (
                 f"{name} has a new pattern: it lies {off_span / self.region.loss:.3g} times as far "
                 "from the span of the training fields as was validated."
             )
-        return (
-            f"{name} has the pattern of the training fields, but lies "
-            f"{beyond / self.region.reach:.3g} times as far outside their range as was validated."
-        )
+        return f"{name} is a sum of the training fields' patterns, but outside their range."
 
     def _distances(self, field: Any) -> tuple[Any, Any]:
         """From the span, and within the span from the box."""

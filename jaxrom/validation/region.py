@@ -41,6 +41,11 @@ class Region:
         low, high = as_floats(points.min(axis=0)), as_floats(points.max(axis=0))
         return cls(low, high, max(float(_BULGE * gap), loss), loss)
 
+    def widened_by_axis(self) -> Self:
+        """With the reach inside the box, where a narrow axis gets only a part of its own width."""
+        slack = np.minimum(self.reach, _BULGE * (self.high - self.low))
+        return type(self)(self.low - slack, self.high + slack, self.loss, self.loss)
+
     def including(self, starts: Start) -> Self:
         points = _as_real(np, np.asarray(starts.coordinates))
         return dataclasses.replace(

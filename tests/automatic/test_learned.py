@@ -56,7 +56,7 @@ def test_from_data_alone_it_is_an_ordinary_model_that_loads_with_no_function(tmp
         return best.solve(Y0, TS, args=nu).ys[-1, 0]
 
     slope = (last(NEW + 1e-5) - last(NEW - 1e-5)) / 2e-5
-    assert jax.grad(last)(NEW) == pytest.approx(slope, rel=1e-5)
+    assert float(jax.grad(last)(NEW)) == pytest.approx(float(slope), rel=1e-5)
 
 
 def test_a_stepper_is_learned_and_its_step_checks_the_estimate(tmp_path):
