@@ -177,6 +177,7 @@ class Pipeline:
             training_error=float(final.training.max()),
             judged_on=self.data.judged_on,
             cause=cause,
+            operations=float(final.cost),
             online_seconds=self._time(final, data),
             full_seconds=full_seconds,
             baseline=baseline,

@@ -14,6 +14,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxrom.automatic.batch import Members, has_lists
 from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.automatic.starts import RunStarts
+from jaxrom.automatic.warm import WarmCall
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
@@ -28,6 +29,7 @@ from jaxrom.integrate.solve import solve
 from jaxrom.integrate.sweep import sweep
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
+from jaxrom.runtime.compile import under_transformation
 from jaxrom.validation.defect import DefectCheck, Finding, SteppedModel
 from jaxrom.validation.domain import Unrecorded, Validity
 from jaxrom.validation.estimate import Companion, Paths, worst_error
@@ -53,6 +55,7 @@ class Reduction(Kind):
         cause: Why `tol` was missed: "basis", "closure", "sampling", "step", "budget", "mismatch"
             or "chaos". None if it was met.
         evidence: For the last two, what showed it.
+        operations: The count for one solve, by which the models were ranked.
         online_seconds: The time of one reduced solve, warm, over the times of the data, and
             without encoding or decoding.
         full_seconds: The time of one full solve. From data alone it is NaN, as is `speedup`.
@@ -99,6 +102,7 @@ class Reduction(Kind):
     full_model: RightHandSide | None = None
     starts: RunStarts | None = None
     spline_error: float | None = None
+    operations: float | None = None
 
     @property
     def ok(self) -> bool:
@@ -127,11 +131,17 @@ class Reduction(Kind):
         `jit`, `vmap` or `grad` trace are not checked.
         """
         start = _one_start(self.rom.basis, y0, options.get("args"))
-        options = self._stepping | options
-        ts, options["args"] = read_times(ts), as_args(options.get("args"))
-        departures = " ".join(self._limits.departures(start, ts, options["args"]))
+        args = options["args"] = as_args(options.get("args"))
+        if self.operations is None or options.keys() - {"args", "throw"} or under_transformation():
+            ts, solution = read_times(ts), None
+            departures = " ".join(self._limits.departures(start, ts, args))
+        else:
+            warm = WarmCall.of(self, ts)
+            solution = warm.solve(self, start, args)
+            departures = " ".join(warm.departures(start, args))
         try:
-            solution = solve(self.rom, start.coordinates, ts, **options)
+            if solution is None:
+                solution = solve(self.rom, start.coordinates, ts, **self._stepping | options)
         except SolveError as error:
             if not departures or error.solution is None:
                 raise

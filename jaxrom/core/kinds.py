@@ -2,9 +2,12 @@
 
 import dataclasses
 import inspect
-from typing import Any, TypeVar
+import types
+from typing import TYPE_CHECKING, Any, TypeVar
 
 import equinox as eqx
+
+from jaxrom.core.method import Method
 
 
 class Kind(eqx.Module):
@@ -13,6 +16,14 @@ class Kind(eqx.Module):
     def saved(self) -> dict[str, Any]:
         """What `save` keeps: by default every field. The names are part of the file format."""
         return every_field(self)
+
+    if not TYPE_CHECKING:  # A checker would take every name to exist.
+
+        def __getattribute__(self, name: str) -> Any:
+            found = object.__getattribute__(self, name)
+            if type(found) is types.MethodType and found.__self__ is self and name[:2] != "__":
+                return Method(found.__func__, self)
+            return found
 
 
 def every_field(record: Any) -> dict[str, Any]:

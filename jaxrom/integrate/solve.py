@@ -161,13 +161,14 @@ def _checked(driver: AbstractDriver, model: AbstractModel, run: Run, args: Args)
     return driver.checked(model, run, args)
 
 
-def _workload(*arguments: Any) -> Workload:
-    driver, model, _ = arguments[-1]
+def workload_of(*arguments: Any) -> Workload:
+    """The last argument starts with the driver and the model."""
+    driver, model, *_ = arguments[-1]
     derivatives = model.takes_tangents or driver.takes_tangents
     return Workload(model.entries, derivatives, model.is_sampled)
 
 
-@functools.partial(tuned_jit, workload=_workload, donate_first=True)
+@functools.partial(tuned_jit, workload=workload_of, donate_first=True)
 def _integrate(
     ys: PyTree, position: PyTree, steps: Count, fixed: Any
 ) -> tuple[Run, Array, tuple[RunResult, Flag]]:

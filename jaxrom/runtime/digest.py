@@ -13,6 +13,7 @@ import numpy as np
 from jax.extend.core import ClosedJaxpr, Jaxpr, Literal, jaxprs_in_params
 
 from jaxrom.core.arrays import gather
+from jaxrom.core.method import Method
 
 _LIBRARIES = tuple(
     os.path.dirname(folder) + os.sep for folder in (jax.__file__, os.path.dirname(__file__))
@@ -88,7 +89,7 @@ class Digest:
             parts = [*cells, *(item.__defaults__ or ()), *(item.__kwdefaults__ or {}).values()]
         elif isinstance(item, functools.partial):
             parts = [item.func, *item.args, *item.keywords.values()]
-        elif isinstance(item, MethodType):
+        elif isinstance(item, MethodType | Method):
             parts = [item.__func__, item.__self__]
         elif isinstance(item, dict | list | tuple):
             parts = jax.tree.leaves(item)

@@ -88,7 +88,10 @@ class Validity:
 
     def departures(self, start: Start, ts: Float[Array, " times"], args: Args) -> list[str]:
         """A sentence on each way in which one call leaves it. What is traced is not checked."""
-        found = self.args.departures(args)
+        return self.args.departures(args) + self.departures_of_run(start, ts)
+
+    def departures_of_run(self, start: Start, ts: Float[Array, " times"] | np.ndarray) -> list[str]:
+        found: list[str] = []
         if not isinstance(ts, np.ndarray):
             return found
         early, late, long, restarts = self._compare(ts)
