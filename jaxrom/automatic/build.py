@@ -15,7 +15,7 @@ from jaxrom.hyper import hyperreduce
 from jaxrom.learning import LearnedModel
 from jaxrom.learning.data import EncodedRuns
 from jaxrom.learning.learn import doubts_about
-from jaxrom.learning.selection import features_like, select
+from jaxrom.learning.selection import select
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.tuning.rules import estimate_tau
@@ -24,7 +24,8 @@ from jaxrom.tuning.rules import estimate_tau
 def build(specification: Specification, task: Task, data: TrainingData) -> AbstractReducedModel:
     """A ValueError or TypeError means that this one cannot be made."""
     if specification.is_learned:
-        return _learned(data.basis.truncate(min(specification.rank, data.basis.rank)), task, data)
+        basis = data.basis.truncate(min(specification.rank, data.basis.rank))
+        return _learned(basis, specification.sample_tol, task, data)
     assert task.rhs is not None
     space, settings = _space(specification, data), {}
     if specification.projection.has_tau():
@@ -38,14 +39,16 @@ def build(specification: Specification, task: Task, data: TrainingData) -> Abstr
     return hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
 
 
-def _learned(basis: Basis, task: Task, data: TrainingData) -> LearnedModel:
-    choices, runs = task.choices, EncodedRuns.of(data.fitted_at_all_times, basis, task.rhs)
-    if choices.learned is not None:
-        rom = select(runs, [features_like(choices.learned)], form=choices.learned.form)
-    else:
-        is_rate = choices.dt is not None or choices.scheme is not None  # A map has its own.
-        enough = task.policy.learned_share * task.policy.tol
-        rom = select(runs, form="rate" if is_rate else None, tol=enough)
+def _learned(basis: Basis, tol: float, task: Task, data: TrainingData) -> LearnedModel:
+    policy, choices, model, affordable = task.policy, task.choices, task.rhs, 0.0
+    if choices.form == "map":
+        model = None  # A map spans many of the model's steps, and so learns nothing from one.
+    if model is not None:
+        affordable = max(policy.sampling_cost / data.source.rate_cost, policy.fewest_samples)
+    runs = EncodedRuns.of(data.fitted_at_all_times, basis, model, affordable=affordable)
+    has_step = choices.dt is not None or choices.scheme is not None  # A map has its own.
+    form = choices.form or ("rate" if has_step else None)
+    rom = select(runs, None if choices.features is None else [choices.features], form=form, tol=tol)
     for doubt in doubts_about(runs, rom):
         warn(doubt, DataWarning)
     return rom

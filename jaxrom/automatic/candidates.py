@@ -12,6 +12,7 @@ from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.local import count_bases, local_projection_errors
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.task import Choices, SpaceMaker, Task
+from jaxrom.automatic.trial import Trial
 from jaxrom.core.trees import index_leaves
 from jaxrom.folding import Structure, structure
 from jaxrom.hyper import AbstractEvaluator
@@ -31,7 +32,7 @@ class Specification(NamedTuple):
 
     Attributes:
         rank: The leading modes of the POD that it uses.
-        sample_tol: `hyperreduce`'s tol.
+        sample_tol: `hyperreduce`'s tol, or the error at which no more features are learned.
         rows_per_mode: If given, this sizes the sample in place of `sample_tol`.
         bases: How many local bases it has inside those modes, each of `local_rank`; or 0.
         space: Or the user's function that makes a space inside them.
@@ -142,9 +143,17 @@ class Candidates:
         kind = LearnedModel if self.learns else None
         return [self._at(self._allowed(each), kind)[0] for each in (rank, math.ceil(rank / 3), 1)]
 
-    def other_evaluators(self, like: Specification) -> list[Specification]:
-        found = self._at(like.rank, like.projection, like.sample_tol)
-        return [each for each in found if each.evaluator is not like.evaluator]
+    def other_evaluators(
+        self, like: Specification, factor: float = math.inf
+    ) -> list[Specification]:
+        """Those that are predicted to cost no more than `factor` times the cheapest."""
+        costs = self._predicted_costs(like.projection, like.rank)
+        return [
+            each
+            for each in self._at(like.rank, like.projection, like.sample_tol)
+            if each.evaluator is not like.evaluator
+            and costs[each.evaluator] <= factor * min(costs.values())
+        ]
 
     def with_regression(self, like: Specification) -> Specification:
         """With a fitted matrix in place of gappy POD's. Any other model stays as it is."""
@@ -164,14 +173,16 @@ class Candidates:
         rows = None if kind.exact else self.policy.fitted_rows
         return Specification(projection, kind, rank, like.sample_tol, rows, trained=True)
 
-    def richer(self, like: Specification, error: float) -> Specification | None:
-        """The next model after one with that error. None if there is nothing to add."""
+    def richer(self, like: Specification, trial: Trial) -> Specification | None:
+        """The next model after one that missed. None if there is nothing to add."""
         policy, (least, most) = self.policy, self.policy.rank_growth
         # Take the error to fall with the projection's, and aim as the first model did.
-        wanted = self.rank_for(policy.basis_share * self.error_at(like.rank) / error)
+        wanted = self.rank_for(policy.basis_share * self.error_at(like.rank) / trial.error)
         rank = self._allowed(int(np.clip(wanted, least * like.rank + 1, most * like.rank + 1)))
         factor = np.clip(self.error_at(rank) / max(self.error_at(like.rank), 1e-300), 0.1, 0.4)
         sample_tol = max(float(factor) * like.sample_tol, policy.least_sample_share * policy.tol)
+        if rank > like.rank and trial.training.max() <= policy.goal:
+            sample_tol = like.sample_tol  # It served the runs that it was fitted to.
         is_tunable = not (like.evaluator.exact or like.is_learned) and self.choices.rows is None
         if rank == like.rank and not (is_tunable and sample_tol < like.sample_tol):
             return None
@@ -211,9 +222,9 @@ class Candidates:
     ) -> list[Specification]:
         """One for each evaluator that suits the function, the cheapest first."""
         policy, projection = self.policy, projection or self.choices.projection or Galerkin
-        if projection is LearnedModel or not self.projects:
-            return [Specification(LearnedModel, Learned, rank, sample_tol=0.0)]
         sample_tol = sample_tol or policy.sample_share * policy.tol
+        if projection is LearnedModel or not self.projects:
+            return [Specification(LearnedModel, Learned, rank, sample_tol)]
         costs = self._predicted_costs(projection, rank)
         return [
             Specification(projection, kind, rank, sample_tol)

@@ -11,6 +11,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.automatic.budget import Budget
+from jaxrom.automatic.cost import rate_cost
+from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.second_order import Pairs, find_pairs, shared_basis
 from jaxrom.automatic.split import Portion, hold_out, some_times, thinned
 from jaxrom.automatic.task import Task
@@ -20,6 +22,7 @@ from jaxrom.basis.weights import read_weights
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.variables import Variables
+from jaxrom.integrate.model import as_model
 from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.validation.projected import Mask, ProjectedRun, RunProjector
@@ -159,6 +162,15 @@ class FullRuns:
             rank=rank or policy.largest_rank,
             most=policy.pod_snapshots,
         )
+
+    @functools.cached_property
+    def rate_cost(self) -> float:
+        """The operations in one rate of the full model, or in one of its own steps."""
+        task, y0 = self.task, state_at(self.runs[0], 0)
+        if not task.traceable:
+            for_each_entry, for_the_call = task.policy.host_step_cost
+            return for_each_entry * len(self.variables.labels) + for_the_call
+        return rate_cost(as_model(task.rhs, y0), y0, self.runs[0].args)
 
     def decompose(
         self, portions: list[Portion], judged_on: str, basis: Basis | None = None

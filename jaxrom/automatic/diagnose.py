@@ -10,13 +10,11 @@ import jax
 import numpy as np
 from jaxtyping import Inexact, PyTree
 
-from jaxrom.automatic.cost import rate_cost
 from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.full_model import FullSolver, state_at
 from jaxrom.automatic.task import Task
 from jaxrom.basis.weights import HostWeights, to_host, weigh
 from jaxrom.core.solution import spread
-from jaxrom.integrate.model import as_model
 from jaxrom.validation.projected import ProjectedRun
 from jaxrom.validation.scales import PerVariable
 
@@ -171,20 +169,11 @@ class DataCheck:
 
     def _cost(self, solver: FullSolver, run: ProjectedRun, ends: list[int]) -> float:
         start, end = np.asarray(run.full.ts, float)[ends]
-        return solver.count_steps(end - start) * solver.rates_per_step * self._rate_cost
+        return solver.count_steps(end - start) * solver.rates_per_step * self.data.source.rate_cost
 
     def _name(self, run: ProjectedRun) -> str:
         number = next(i for i, each in enumerate(self.data.source.runs) if each is run.full)
         return f"trajectory {number}"
-
-    @functools.cached_property
-    def _rate_cost(self) -> float:
-        full = self.data.runs[0].full
-        y0 = state_at(full, 0)
-        if not self.task.traceable:
-            for_each_entry, for_the_call = self.task.policy.host_step_cost
-            return for_each_entry * self.data.basis.layout.size + for_the_call
-        return rate_cost(as_model(self.task.rhs, y0), y0, full.args)
 
     @functools.cached_property
     def _weights(self) -> HostWeights:

@@ -15,7 +15,7 @@ from jaxrom.automatic.evaluate import evaluate, train
 from jaxrom.automatic.full_model import FullSolver
 from jaxrom.automatic.report import Cause
 from jaxrom.automatic.result import Reduction
-from jaxrom.automatic.search import chosen, meets, next_fallback, next_specification
+from jaxrom.automatic.search import chosen, meets, nearly_learned, next_fallback, next_specification
 from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.steps import StepSearch, reduced_run
 from jaxrom.automatic.task import Task
@@ -88,9 +88,10 @@ class Pipeline:
     def _evaluate(self, specification: Specification) -> Trial:
         untrained = self.trials.get(specification._replace(trained=False))
         good = [trial.cost for trial in self.trials.values() if trial.error <= self._policy.tol]
-        trial = evaluate(
-            specification, self.task, self.data, untrained, min(good, default=math.inf)
-        )
+        task = self.task
+        if specification.is_learned and (like := nearly_learned(self.trials, self._policy)):
+            task = task._replace(choices=task.choices._replace(form=like.rom.form))
+        trial = evaluate(specification, task, self.data, untrained, min(good, default=math.inf))
         self.task.show(f"{specification}: {trial}")
         if trial.refusal is not None and specification in self._candidates.offered():
             warn(

@@ -36,6 +36,8 @@ class Policy:
     rank_growth: tuple[float, float] = (1.2, 1.6)
     # Predicted costs are rough, but an evaluator that is dearer by this factor is not worth a try.
     dearest_evaluator: float = 5.0
+    # Once a model meets tol, the factor is this.
+    dearest_rival: float = 1.5
     # From this rank on, local bases may be faster. Their rate costs about so many times K².
     local_from_rank: int = 32
     local_cost: float = 30.0
@@ -57,8 +59,9 @@ class Policy:
     # A learned rate takes some hundred operations for each mode. On a mesh with fewer entries than
     # this, an exact one is as cheap even if it must decode them all.
     learned_from_size: int = 500
-    # Dearer features are not tried once a learned model's error is below this.
-    learned_share: float = 0.5
+    # What samples of the full model may cost, and the fewest that are of use whatever they cost.
+    sampling_cost: float = 3e10
+    fewest_samples: int = 400
 
     # The search.
 

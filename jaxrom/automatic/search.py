@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Mapping
 
 from jaxrom.automatic.candidates import Candidates, Specification
+from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.trial import Trial, best_trial
 from jaxrom.projection import Service
 
@@ -31,6 +32,13 @@ def chosen(trials: Trials, tol: float) -> Specification:
 
 def meets(trials: Trials, tol: float) -> bool:
     return any(trial.error <= tol for trial in trials.values())
+
+
+def nearly_learned(trials: Trials, policy: Policy) -> Trial | None:
+    """The best learned model, if it came so close that its form will serve another rank."""
+    learned = [trial for each, trial in trials.items() if each.is_learned]
+    close = [trial for trial in learned if trial.error <= policy.gross_share * policy.tol]
+    return best_trial(close, policy.tol) if close else None
 
 
 def _proposals(trials: Trials, candidates: Candidates) -> Proposals:
@@ -61,7 +69,7 @@ def _learned(trials: Trials, candidates: Candidates) -> Proposals:
         if trial.error <= policy.tol:
             return
         fruitless = 0 if trial.error < policy.progress * least else fruitless + 1
-        least, plain = min(least, trial.error), candidates.richer(plain, trial.error)
+        least, plain = min(least, trial.error), candidates.richer(plain, trial)
     yield from _trained(chosen(tried, policy.tol), trials, candidates)
 
 
@@ -97,7 +105,7 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
         fruitless = 0 if error < policy.progress * min(least, 1) else fruitless + 1
         if fruitless and least < math.inf and trial.cost >= policy.expensive:
             break
-        least, plain = min(least, error), candidates.richer(plain, trial.error)
+        least, plain = min(least, error), candidates.richer(plain, trial)
     untrained = {each: trial for each, trial in trials.items() if not each.trained}
     yield from _trained(chosen(untrained, policy.tol), trials, candidates)
 
@@ -133,7 +141,7 @@ def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
     best = chosen(trials, policy.tol)
     if best.trained or not best.is_linear or trials[best].cost <= policy.fast_enough:
         return
-    yield from candidates.other_evaluators(best)[:1]
+    yield from candidates.other_evaluators(best, policy.dearest_rival)[:1]
     if trials[best].cost <= 2 * policy.fast_enough:
         return
     missed = {x: trial for x, trial in trials.items() if x.is_linear and trial.error > policy.tol}

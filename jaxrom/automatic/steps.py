@@ -17,6 +17,9 @@ from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock
 from jaxrom.integrate.solve import trial_solve
 from jaxrom.validation.projected import ProjectedRun
 
+# An error within this factor of another is no worse.
+_AS_GOOD = 1.03
+
 
 def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: ProjectedRun) -> Solution:
     a0, full = run.initial_coordinates(rom.basis), run.full
@@ -117,9 +120,9 @@ class StepSearch:
             if trial.error <= policy.goal and count >= fewest:
                 trials[-1] = self.trial(scheme, trial.dt)
                 if trials[-1].error <= policy.goal:
-                    return trials[-1], unstable
+                    return self._trimmed(trials[-1], fewest, policy.goal), unstable
             errors = [each.error for each in trials[-3:]]
-            has_settled = len(errors) == 3 and max(errors) < min(1.03 * min(errors), np.inf)
+            has_settled = len(errors) == 3 and max(errors) < min(_AS_GOOD * min(errors), np.inf)
             if (
                 has_settled
                 or unstable >= self._hopeless
@@ -127,8 +130,19 @@ class StepSearch:
             ):
                 break
         least = min(trial.error for trial in trials)
-        cheapest = next(trial for trial in trials if trial.error <= 1.02 * least)
-        return self.trial(scheme, cheapest.dt if least <= 1 else trials[-1].dt), unstable
+        cheapest = next(trial for trial in trials if trial.error <= _AS_GOOD * least)
+        found = self.trial(scheme, cheapest.dt if least <= 1 else trials[-1].dt)
+        if found.error <= policy.tol:
+            found = self._trimmed(found, fewest, min(_AS_GOOD * found.error, policy.tol))
+        return found, unstable
+
+    def _trimmed(self, found: Trial, fewest: float, allowed: float) -> Trial:
+        """With half of the last growth in its steps taken back, where the time would show."""
+        policy = self.policy
+        count = math.ceil(self.span / found.dt / math.sqrt(policy.step_growth))
+        if found.cost <= policy.fast_enough or count < max(fewest, policy.fewest_steps):
+            return found
+        return best_trial([found, self.trial(found.scheme, self.step_for(count))], allowed)
 
     def _counts(self, scheme: AbstractScheme) -> Iterator[int]:
         most = max(self.policy.most_steps // (1 if scheme.explicit else 4), 4 * self._saves)

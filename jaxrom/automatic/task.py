@@ -13,6 +13,8 @@ from jaxrom.hyper import AbstractEvaluator
 from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.solve import Scheme
 from jaxrom.learning import LearnedModel
+from jaxrom.learning.model import Form
+from jaxrom.learning.selection import Features, features_like
 from jaxrom.projection import AbstractReducedModel
 
 SpaceMaker = Callable[[Basis, list[Solution]], AbstractSpace]
@@ -22,7 +24,8 @@ class Choices(NamedTuple):
     """What the user has fixed or offered. None leaves it to `reduce`.
 
     Attributes:
-        learned: A learned model whose features and form are to be kept.
+        features: Those of a learned model.
+        form: Its form.
     """
 
     cells: Any = None
@@ -34,7 +37,8 @@ class Choices(NamedTuple):
     scheme: AbstractScheme | None = None
     evaluators: tuple[type[AbstractEvaluator], ...] = ()
     spaces: tuple[SpaceMaker, ...] = ()
-    learned: LearnedModel | None = None
+    features: Features | None = None
+    form: Form | None = None
 
     @property
     def of_projections(self) -> list[str]:
@@ -45,8 +49,9 @@ class Choices(NamedTuple):
 
     def keeping(self, rom: AbstractReducedModel) -> "Choices":
         """With all that was tuned or selected for this model."""
-        tau = rom.tau if rom.has_tau() else None  # type: ignore[attr-defined]
-        return self._replace(tau=tau, learned=rom if isinstance(rom, LearnedModel) else None)
+        if isinstance(rom, LearnedModel):
+            return self._replace(features=features_like(rom), form=rom.form)
+        return self._replace(tau=getattr(rom, "tau", None))
 
 
 class Task(NamedTuple):

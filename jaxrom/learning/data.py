@@ -58,8 +58,9 @@ class EncodedRuns:
         *,
         samples: int | None = None,
         seed: int = 0,
+        affordable: float = np.inf,
     ) -> Self:
-        """The arguments are `learn`'s."""
+        """The arguments are `learn`'s. By default it takes no more than `affordable` samples."""
         if under_transformation():
             raise TypeError("learn inspects values, so call it outside jit, vmap and grad.")
         runs = as_runs(runs, "runs")
@@ -84,7 +85,8 @@ class EncodedRuns:
         if model is None:
             return data
         unknowns = data.rank * (data.rank + 1) // 2 + data.rank * (1 + parameters.count)
-        count = samples or np.clip(_SAMPLES_PER_UNKNOWN * unknowns, _FEWEST_SAMPLES, _MOST_SAMPLES)
+        wanted = np.clip(_SAMPLES_PER_UNKNOWN * unknowns, _FEWEST_SAMPLES, _MOST_SAMPLES)
+        count = samples or min(wanted, affordable)
         full = as_full_model(model)
         found = sample_model(full, basis, trajectories, every_args, parameters, int(count), seed)
         if len(found.rates) == 0:

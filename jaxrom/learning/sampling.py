@@ -17,6 +17,7 @@ from jaxrom.dynamics import AbstractFullModel
 from jaxrom.learning.parameters import ParameterMap
 from jaxrom.learning.trajectories import RateSamples, Trajectory, as_real, joined
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.stale import cached_traces
 
 # States are moved by at least this part of the largest mode's spread, to stay above round-off.
 _LEAST_MOVE = 1e-4
@@ -24,6 +25,7 @@ _LEAST_MOVE = 1e-4
 _BATCH = 8
 
 
+@cached_traces()
 def sample_model(
     model: AbstractFullModel,
     basis: Basis,

@@ -37,6 +37,8 @@ _EQUATIONS_PER_UNKNOWN = 2
 # Products of the leading modes alone: half of them, within these limits.
 _FEWEST_LEADING, _MOST_LEADING = 4, 20
 _HIGHEST_CUBIC_RANK = 8
+# Fewer units than this for each mode add little to a linear model.
+_TANH_UNITS, _UNITS_PER_MODE = (64, 128, 256), 4
 # A forcing can mimic any run, and would then fail from another start. So it is tried only where the
 # error is above the first number, and must cut it to the second part of that.
 _UNEXPLAINED, _GAIN_OF_A_FORCING = 0.01, 0.3
@@ -129,7 +131,8 @@ def candidate_features(data: EncodedRuns) -> list[Features]:
         if rank <= _HIGHEST_CUBIC_RANK:
             products = Quadratic(parameter_degree=degree), Cubic(parameter_degree=degree)
             found.append(with_affine(highest, *products))
-        found.append(with_affine(highest, Tanh(parameter_degree=degree)))
+        units = [count for count in _TANH_UNITS if count >= _UNITS_PER_MODE * rank]
+        found += [with_affine(highest, Tanh(count, parameter_degree=degree)) for count in units]
     most = _MOST_COLUMNS
     if not data.folds:  # Nothing would then show that a model only repeats its runs.
         most = min(most, len(equations_of(data, "rate").rates) // _EQUATIONS_PER_UNKNOWN)
