@@ -9,8 +9,8 @@ demo: $(INSTALLED)
 	PYTHONPATH=. $(BIN)/jaxrom run benchmarks/models/flame.py --tol 1e-2 --budget 120 \
 		--scheme rk4 --out results/demo
 
-# The tests mostly wait for small programs to compile, which these flags shorten. A solve still
-# chooses its own emitters and level, and the tests of the compiler itself run with no flag.
+# The tests mostly wait for small programs to compile, which these flags shorten. The tests of
+# the compiler itself run with no flag.
 QUICK_COMPILER := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 COMPILER_TESTS := tests/runtime/test_kernel.py tests/runtime/test_stored.py
 PAGE_TESTS := tests/test_docs.py::test_samples_run
@@ -42,9 +42,11 @@ test-oldest:
 	.venv-oldest/bin/pip install --quiet --constraint requirements-oldest.txt --editable ".[dev]"
 	.venv-oldest/bin/pytest -q -n 2
 
-benchmarks: $(INSTALLED)
+OUTSIDE_NOTEBOOK := notebooks/7-outside-simulator.ipynb
+benchmarks: $(DOCS_INSTALLED)
 	$(BIN)/pip install --quiet --constraint requirements.txt --editable ".[benchmarks]"
 	$(BIN)/python -m benchmarks
+	$(BIN)/jupyter-execute --inplace $(OUTSIDE_NOTEBOOK)
 
 # With --quiet, --strict would pass over broken links.
 docs: $(DOCS_INSTALLED)
@@ -53,7 +55,8 @@ docs: $(DOCS_INSTALLED)
 # NOTEBOOK_FLAGS= runs them and leaves their saved outputs alone.
 NOTEBOOK_FLAGS ?= --inplace
 notebooks: $(DOCS_INSTALLED)
-	ls notebooks/*.ipynb | xargs -n 1 -P 2 $(BIN)/jupyter-execute $(NOTEBOOK_FLAGS)
+	echo $(filter-out $(OUTSIDE_NOTEBOOK),$(wildcard notebooks/*.ipynb)) \
+		| xargs -n 1 -P 2 $(BIN)/jupyter-execute $(NOTEBOOK_FLAGS)
 
 pictures: $(DOCS_INSTALLED)
 	$(BIN)/python docs/tools/pictures.py

@@ -11,15 +11,16 @@ nav:
   - When reduce says no: reduce-says-no.md
   - Notebooks:
       - Your own model: notebooks/1-your-own-model.md
-      - Bring your own simulator: simulators.md
       - Three projections: notebooks/2-three-projections.md
       - Fitting a model: notebooks/3-tuning.md
       - The cylinder's wake: notebooks/4-cylinder-wake.md
       - Parameter recovery: notebooks/5-parameter-recovery.md
       - Uncertainty: notebooks/6-uncertainty.md
+      - An outside simulator: notebooks/7-outside-simulator.md
   - Guide:
       - Your function, and reduce: own-model.md
       - Bring your own simulator: simulators.md
+      - Learned models: learning.md
       - When to trust a model: trust.md
       - Methods and notation: methods.md
       - Where APG comes from: apg.md

@@ -8,7 +8,14 @@ from benchmarks.timing import parse_arguments, print_targets
 # The last needs the paper preset's full runs, which take a quarter of an hour the first time.
 NAMES = (
     *("sod_speed", "gradient_cost", "restriction", "small_step", "pymor_burgers", "cylinder_speed"),
-    *("folding", "user_models", "scaling", "cylinder_headline"),
+    *(
+        "folding",
+        "user_models",
+        "learned_models",
+        "opinf_comparison",
+        "scaling",
+        "cylinder_headline",
+    ),
 )
 
 

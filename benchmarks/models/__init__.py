@@ -4,6 +4,7 @@
 are functions of the mesh size, which return a `Model`, as are those in `outside`.
 """
 
+from benchmarks.models.cavity import cavity as cavity
 from benchmarks.models.fem_heat import fem_heat
 from benchmarks.models.fitzhugh import fitzhugh
 from benchmarks.models.flame import flame

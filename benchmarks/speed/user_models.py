@@ -1,7 +1,7 @@
 """`reduce(tol=1e-2)` with no other setting on users' models, at a parameter that it never saw.
 
 The full model is timed twice: as its file sets it, and by the cheapest scheme and step that meet
-the same tolerance.
+the same tolerance. The baseline for the error is a spline through the runs, which needs no model.
 """
 
 import argparse
@@ -20,16 +20,18 @@ from benchmarks.models import outside
 from benchmarks.models.model import Model
 from benchmarks.timing import Target, parse_arguments, print_table, print_targets, race
 from jaxrom.core.variables import Variables
+from jaxrom.learning.parameters import ParameterMap
 from jaxrom.runtime.timing import timed
 from jaxrom.validation.scales import flat_snapshots
+from jaxrom.validation.spline import spline_at
 
 TOL = 1e-2
 # The speed-up that each must reach over the model as its file sets it.
 GOALS = {"vortex": 500, "fem_heat": 300, "flame": 300, "fitzhugh": 300, "wave": 80, "shock2d": 50}
 GOALS |= {"sod": 0, "rewienski": 0, "brusselator": 100, "plume": 100, "wall": 1}
-GOALS |= {"exponax_burgers": 100, "skfem_fisher": 100}
+GOALS |= {"exponax_burgers": 100, "skfem_fisher": 100, "cavity": 20}
 # The seconds that `reduce` may take, where they are not 60.
-SECONDS = {"sod": 150, "rewienski": 30}
+SECONDS = {"rewienski": 30, "cavity": 90}
 SCHEMES = jaxrom.Euler(), jaxrom.SSPRK3(), jaxrom.RK4(), jaxrom.BDF2(rtol=1e-4)
 
 
@@ -49,6 +51,15 @@ def worst_error(ys: Any, full: jaxrom.Solution) -> float:
             variables.sums(np.sum(abs(x) ** 2, 0)) for x in (found - exact, exact - exact.mean(0))
         )
     return float(np.nan_to_num(np.sqrt(miss / spread).max(), nan=np.inf))
+
+
+def spline_error(runs: list[jaxrom.Solution], full: jaxrom.Solution) -> float:
+    """That of a cubic spline through the runs, over their parameters, at each saved time."""
+    parameters = ParameterMap.of([run.args for run in runs])
+    points = np.array([parameters(run.args) for run in runs])
+    shares = spline_at(parameters(full.args), points, np.eye(len(runs)))
+    ys = jax.tree.map(lambda *each: np.tensordot(shares, each, 1), *(run.ys for run in runs))
+    return worst_error(ys, full)
 
 
 def cheapest_full_run(model: Model, full: jaxrom.Solution, seconds: float) -> tuple[float, str]:
@@ -83,22 +94,19 @@ def cheapest_full_run(model: Model, full: jaxrom.Solution, seconds: float) -> tu
 
 def judge(name: str) -> tuple[list[Any], list[Target]]:
     model = find_model(name)
+    runs = list(map(model.solve, model.train))
     with warnings.catch_warnings(action="ignore", category=jaxrom.warnings.ToleranceWarning):
-        best = jaxrom.reduce(
-            model.rhs, list(map(model.solve, model.train)), tol=TOL, progress=False
-        )
+        best = jaxrom.reduce(model.rhs, runs, tol=TOL, progress=False)
     print(f"{name}: {best}", flush=True)
     rom, y0, size = best.rom, model.initial(model.test), best.rom.basis.layout.size
     allowed = SECONDS.get(name, 60)
     offline = Target(f"reduce, {name}: offline, s", best.offline_seconds, allowed, "", at_most=True)
     if best.cause == "basis":
-        return [name, str(size), f"no: {best.cause}", *[""] * 6, best.offline_seconds], [offline]
-    a0, options = rom.basis.encode(y0), {"dt": best.dt, "scheme": best.scheme, "args": model.test}
-    full, reduced, from_state = race(
+        return [name, str(size), f"no: {best.cause}", *[""] * 7, best.offline_seconds], [offline]
+    full, reduced = race(
         {
             "full": lambda: model.solve(model.test),
-            "reduced": lambda: jaxrom.solve(rom, a0, model.ts, **options),
-            "from a state": lambda: best.solve(y0, model.ts, args=model.test),
+            "reduced": lambda: best.solve(y0, model.ts, args=model.test),
         },
         rounds=3,
     ).values()
@@ -107,8 +115,8 @@ def judge(name: str) -> tuple[list[Any], list[Target]]:
     kind = f"{rom.sample.method}, K = {rom.space.rank}, {type(best.scheme).__name__}"
     kind += "" if best.ok else f"; no: {best.cause}"
     speedups = [x / reduced.seconds for x in (full.seconds, cheapest)]
-    times = [1e3 * x.seconds for x in (reduced, from_state)]
-    return [name, str(size), kind, error, *speedups, how, *times, best.offline_seconds], [
+    errors, milliseconds = (error, spline_error(runs, full.value)), 1e3 * reduced.seconds
+    return [name, str(size), kind, *errors, *speedups, how, milliseconds, best.offline_seconds], [
         Target(f"reduce, {name}: error", error, 1.5 * TOL, "", at_most=True),
         Target.speedup(f"reduce, {name}: speed-up", full.seconds, reduced, GOALS[name]),
         offline,
@@ -117,8 +125,8 @@ def judge(name: str) -> tuple[list[Any], list[Target]]:
 
 def measure(names: Any = GOALS) -> list[Target]:
     rows, targets = zip(*map(judge, names), strict=True)
-    headers = ["Model", "N", "Reduced model", "Error", "Over as set", "Over cheapest", "Cheapest"]
-    print_table("", [*headers, "Solve, ms", "From y0, ms", "Offline, s"], list(rows))
+    headers = ["Model", "N", "Reduced model", "Error", "Spline", "Over as set", "Over cheapest"]
+    print_table("", [*headers, "Cheapest", "Solve, ms", "Offline, s"], list(rows))
     return [target for own in targets for target in own]
 
 

@@ -5,6 +5,8 @@ from typing import Any
 
 from jaxrom.io.archive import Json
 
+# The fields of a basis's block that have another name in a file.
+BLOCK_NAMES = {"tail_norm": "unseen"}
 _MATRICES = ("projector", "fit", "fine_modes", "weighting")
 # By method, and by the last of those matrices that is not null.
 _EVALUATORS = {
@@ -27,8 +29,8 @@ def with_evaluator_named(sample: Json) -> Json:
 
 
 def with_tail_norm(block: Json) -> Json:
-    """Release 0.1 called a block's `tail_norm` "unseen"."""
-    return {"tail_norm" if name == "unseen" else name: value for name, value in block.items()}
+    fields = {saved: name for name, saved in BLOCK_NAMES.items()}
+    return {fields.get(name, name): value for name, value in block.items()}
 
 
 def with_estimator_named(node: Json) -> Json:

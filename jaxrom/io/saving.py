@@ -7,8 +7,10 @@ from typing import Any
 import jax
 
 from jaxrom.basis import Basis
+from jaxrom.basis.basis import Block
 from jaxrom.core.kinds import Kind, every_field, name_of
 from jaxrom.io.archive import Json, Writer
+from jaxrom.io.migrations import BLOCK_NAMES
 from jaxrom.projection import AbstractReducedModel
 
 
@@ -51,12 +53,17 @@ def _basis(writer: Writer, basis: Basis) -> Json:
     layout = basis.layout
     return {
         "kind": "Basis",
-        "blocks": [_fields(writer, every_field(block)) for block in basis.blocks],
+        "blocks": [_fields(writer, _block(block)) for block in basis.blocks],
         "center": writer.value(basis.center),
         "structure": writer.value(jax.tree.unflatten(layout.structure, [0] * len(layout.shapes))),
         "shapes": layout.shapes,
         "split": layout.split,
     }
+
+
+def _block(block: Block) -> dict[str, Any]:
+    """Under the names of the format, so that earlier releases can read a basis too."""
+    return {BLOCK_NAMES.get(name, name): value for name, value in every_field(block).items()}
 
 
 def _model(writer: Writer, rom: AbstractReducedModel) -> Json:

@@ -247,3 +247,22 @@ def test_loop_carries_the_patch_and_moves_the_history(scheme, basis):
     tolerance = 1e-2 if isinstance(scheme, AdamsBashforth) else 1e-8
     np.testing.assert_allclose(run(rom, scheme, dt=0.03), linear, atol=tolerance)
     assert len(jax.tree.leaves(eqx.filter(rom, eqx.is_array))) == len(jax.tree.leaves(basis))
+
+
+def test_reduce_tries_an_offered_evaluator_and_space_and_takes_the_cheapest(caplog):
+    runs = [burgers_run(viscosity) for viscosity in (0.1, 0.15, 0.2)]
+
+    def flat(basis, runs):
+        return Parabola(basis, jnp.zeros(basis.rank - 1))
+
+    with caplog.at_level("INFO", "jaxrom"):
+        best = jaxrom.reduce(
+            burgers, runs, evaluators=[EveryOtherRow], spaces=[flat], progress=False
+        )
+    tried = dict(re.findall(r"(Galerkin, .*): error .* in (\S+) operations", caplog.text))
+    assert any("every-other-row, K" in name for name in tried) and any(
+        "flat in" in x for x in tried
+    )
+    assert best.ok and best.operations <= 1.05 * float(next(iter(tried.values())))
+    with pytest.raises(TypeError, match="spaces must list functions"):
+        jaxrom.reduce(burgers, runs, spaces=["flat"])
