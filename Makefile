@@ -14,8 +14,9 @@ demo: $(INSTALLED)
 QUICK_COMPILER := --xla_backend_optimization_level=0 --xla_cpu_use_fusion_emitters=false
 COMPILER_TESTS := tests/runtime/test_kernel.py tests/runtime/test_stored.py
 PAGE_TESTS := tests/test_docs.py::test_samples_run
-# Many tests start a new Python, which is slow with no bytecode.
-PYTEST := PYTHONDONTWRITEBYTECODE= $(BIN)/pytest -q -n 2 --dist worksteal
+# Many tests start a new Python, which is slow with no bytecode. Idle threads of BLAS would spin on
+# the other worker's core.
+PYTEST := PYTHONDONTWRITEBYTECODE= OPENBLAS_NUM_THREADS=1 $(BIN)/pytest -q -n 2 --dist worksteal
 test: $(INSTALLED)
 	$(PYTEST) $(COMPILER_TESTS)
 	XLA_FLAGS="$(QUICK_COMPILER)" $(PYTEST) $(addprefix --deselect ,$(COMPILER_TESTS) $(PAGE_TESTS))

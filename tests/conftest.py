@@ -1,3 +1,5 @@
+import gc
+
 import hypothesis
 import jax
 import matplotlib
@@ -10,6 +12,12 @@ hypothesis.settings.register_profile(
     "seeded", derandomize=True, deadline=None, max_examples=15, database=None
 )
 hypothesis.settings.load_profile("seeded")
+
+
+def pytest_collection_finish():
+    """Tracing makes many small objects, and to collect them often takes an eighth of the time."""
+    gc.freeze()
+    gc.set_threshold(50_000, 20, 100)
 
 
 @pytest.fixture

@@ -1,71 +1,48 @@
-"""The richer model against which `estimate_error` compares, and the estimate's calibration."""
+"""The richer model against which `estimate_error` compares."""
 
 import dataclasses
 import math
 from typing import Any
-
-import jax
-import numpy as np
 
 from jaxrom.automatic.budget import ESTIMATE, Budget
 from jaxrom.automatic.build import build
 from jaxrom.automatic.candidates import Candidates, Specification
 from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.evaluate import train
-from jaxrom.automatic.steps import StepSearch, reduced_run
+from jaxrom.automatic.steps import StepSearch
 from jaxrom.automatic.task import Task
 from jaxrom.automatic.trial import Trial
 from jaxrom.core.warnings import collected
 from jaxrom.integrate import RK4
-from jaxrom.validation.estimate import Companion, ErrorEstimator, seen_squares
-from jaxrom.validation.numbers import as_floats
-from jaxrom.validation.projected import Path, ProjectedRun
-from jaxrom.validation.scales import PerVariable
 
 _MOST_REFINEMENTS = 12
 
 
 @dataclasses.dataclass
 class CompanionSearch:
-    """For the model of this specification and trial, which was fitted to `data`.
-
-    Attributes:
-        outside_span: What lies outside the span of the data in a run that it does not hold.
-    """
+    """A companion from `data`, for a model of this specification that is like this trial's."""
 
     task: Task
     data: TrainingData
     candidates: Candidates
     specification: Specification
     model: Trial
-    outside_span: PerVariable
 
     def __post_init__(self) -> None:
         self._policy = self.task.policy
         choices = self.task.choices.keeping(self.model.rom)._replace(rows=None, tau=None)
         self._task = self.task._replace(choices=choices)
 
-    def run(self, budget: Budget, can_improve: bool = True) -> Companion:
-        """`can_improve` is false where the error lies beyond what any model sees."""
-        started = budget.elapsed
+    def richer(self, budget: Budget) -> Trial | None:
+        """The most accurate of the richer models, unless all are unstable."""
         found: list[Trial] = []
-        if can_improve:
-            budget.attempt(ESTIMATE, lambda: self._find(found))
-        if useful := [trial for trial in found if trial.error < max(1, self.model.error)]:
-            trial, is_other = min(useful, key=lambda trial: trial.error), True
-        else:
-            finer = budget.attempt(ESTIMATE, lambda: self._refined(self.model.rom))
-            trial, is_other = finer or self.model, False
-        estimator = self._estimator(trial)
-        return Companion(
-            rom=trial.rom,
-            dt=trial.dt,
-            scheme=trial.scheme,
-            gauge=estimator,
-            error=trial.error,
-            blind=not is_other and estimator.tail == estimator.grams.shape[-1],
-            seconds=budget.elapsed - started,
-        )
+        budget.attempt(ESTIMATE, lambda: self._find(found))
+        useful = [trial for trial in found if trial.error < max(1, self.model.error)]
+        return min(useful, key=lambda trial: trial.error, default=None)
+
+    def finer(self, budget: Budget) -> Trial:
+        """The model itself at a finer step, for when there is no other."""
+        return budget.attempt(ESTIMATE, lambda: self._refined(self.model.rom)) or self.model
 
     def _find(self, found: list[Trial]) -> None:
         """Add richer models to the list, until one is more accurate than the model."""
@@ -113,52 +90,3 @@ class CompanionSearch:
             if trials[-1].cost > 10 * max(model.cost, policy.expensive):
                 break
         return min([trials[-1], *fixed], key=lambda trial: trial.error)
-
-    def _estimator(self, trial: Trial) -> ErrorEstimator:
-        data, rank = self.data, max(trial.rom.basis.rank, self.model.rom.basis.rank)
-        grams = data.runs[0].grams[data.judged, :rank, :rank]
-        estimator = ErrorEstimator(
-            grams=jax.device_put(grams.astype(trial.rom.basis.blocks[0].modes.dtype)),
-            offset=jax.device_put(as_floats(np.zeros(len(grams)))),
-            tail=self._tail(rank),
-            seen_loss=jax.device_put(as_floats(self._seen_loss(trial.rom, rank))),
-        )
-        # A model that misses tol on a training run must never be thought to meet it.
-        counted = (
-            data.held_out if data.held_out and self.model.error <= self._policy.tol else data.runs
-        )
-        missed = np.max([self._missed(estimator, trial, run) for run in counted], axis=0)
-        offset = np.maximum(missed, self.outside_span[data.judged])
-        return dataclasses.replace(estimator, offset=jax.device_put(as_floats(offset)))
-
-    def _missed(self, estimator: ErrorEstimator, trial: Trial, run: ProjectedRun) -> PerVariable:
-        """What the estimator's other terms miss of the model's error in this run."""
-        a, z = path_of(self.model, run), path_of(trial, run)
-        errors = run.errors(a)[self.data.judged]
-        if not (np.isfinite(a).all() and np.isfinite(z).all()):
-            return errors
-        with np.errstate(over="ignore", invalid="ignore"):
-            seen = seen_squares(estimator, a, z, 0.0)  # type: ignore[arg-type]
-            return np.sqrt(np.fmax(errors**2 - seen, 0))
-
-    def _tail(self, rank: int) -> int:
-        """The first of the last few modes, if the data has little in them; otherwise `rank`."""
-        policy = self._policy
-        is_small = self.data.projection_errors[:rank] <= policy.tail_share * policy.tol
-        if not is_small.any():
-            return rank
-        return max(int((1 - policy.tail_modes) * rank), 1 + int(np.argmax(is_small)))
-
-    def _seen_loss(self, rom: Any, rank: int) -> float:
-        """Of the initial states: what `rank` modes leave out, and then what the space does."""
-        runs, own = self.data.runs, rom.basis.rank
-        starts = np.array([run.coordinates[0, :rank] for run in runs])
-        entered = np.array([run.initial_coordinates(rom.basis) for run in runs])
-        if rom.within is not None:
-            entered = np.asarray(jax.jit(jax.vmap(lambda z: rom.space.nearest(z)))(entered))
-        moved = np.linalg.norm(starts - np.pad(entered, ((0, 0), (0, rank - own))), axis=1)
-        return float(np.hypot([run.lost_at_start(rank) for run in runs], moved).max())
-
-
-def path_of(trial: Trial, run: ProjectedRun) -> Path:
-    return np.asarray(reduced_run(trial.rom, trial.scheme, trial.dt, run).ys)

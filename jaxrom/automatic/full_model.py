@@ -15,7 +15,8 @@ from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.dynamics import as_full_model
 from jaxrom.integrate import SSPRK3, AbstractScheme, solve
-from jaxrom.integrate.solve import Scheme
+from jaxrom.integrate.model import as_model
+from jaxrom.integrate.solve import Scheme, trial_solve
 from jaxrom.runtime.timing import timed
 
 # SSP-RK3 is stable out to this |λΔt| along both axes.
@@ -64,8 +65,12 @@ class FullSolver(NamedTuple):
 
     def advance(self, y: PyTree, start: float, end: float, args: Args) -> Solution:
         """In whole steps, so that every call is the same program."""
-        dt = None if self.scheme is None else (end - start) / self.count_steps(end - start)
-        return solve(self.rhs, y, [start, end], dt=dt, scheme=self.scheme, args=args, throw=False)
+        if self.scheme is None:
+            return solve(self.rhs, y, [start, end], args=args, throw=False)
+        dt = (end - start) / self.count_steps(end - start)
+        return trial_solve(
+            as_model(self.rhs, y), y, [start, end], dt=dt, scheme=self.scheme, args=args
+        )
 
     def seconds_for(self, run: Solution, limit: float) -> tuple[float, str]:
         """The time that `run` takes, and how it was found. NaN if it does not run.
@@ -104,7 +109,7 @@ def explicit_step(run: Solution) -> float | None:
 
 
 def _step_that_made(run: Solution) -> float:
-    return (float(run.stats["t_reached"]) - float(run.ts[0])) / int(run.stats["steps"])
+    return (float(run.stats["t_reached"]) - float(np.asarray(run.ts)[0])) / int(run.stats["steps"])
 
 
 def _scheme_that_made(run: Solution) -> AbstractScheme | None:

@@ -3,12 +3,15 @@
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 
 from jaxrom.automatic.budget import DIAGNOSIS, FASTER_MODEL, GOOD_MODEL, REFIT, Budget
+from jaxrom.automatic.calibration import Calibration
 from jaxrom.automatic.candidates import Candidates, Specification
-from jaxrom.automatic.companion import CompanionSearch, path_of
+from jaxrom.automatic.companion import CompanionSearch
 from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.diagnose import DataCheck, Diagnosis
 from jaxrom.automatic.evaluate import evaluate, train
@@ -17,17 +20,28 @@ from jaxrom.automatic.report import Cause
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.search import chosen, meets, nearly_learned, next_fallback, next_specification
 from jaxrom.automatic.starts import RunStarts
-from jaxrom.automatic.steps import StepSearch, reduced_run
+from jaxrom.automatic.steps import StepSearch, path_of, reduced_run
 from jaxrom.automatic.task import Task
 from jaxrom.automatic.trial import Trial
 from jaxrom.core.warnings import JaxromWarning, warn
+from jaxrom.runtime.threads import in_parallel
 from jaxrom.runtime.timing import timed
 from jaxrom.validation.defect import DefectCheck, SteppedModel
 from jaxrom.validation.domain import Validity
+from jaxrom.validation.estimate import Companion
 from jaxrom.validation.spline import spline_error
 
 # Only the reported speed-up depends on these.
-_SECONDS_TO_TIME, _SOLVES_TIMED = 0.2, 5
+_SECONDS_TO_TIME, _SOLVES_TIMED = 0.1, 5
+
+
+class Final(NamedTuple):
+    """The model that is returned, the data that it was fitted to, and its estimate's parts."""
+
+    trial: Trial
+    data: TrainingData
+    companion: Companion
+    defect_check: DefectCheck | None
 
 
 @dataclasses.dataclass
@@ -59,10 +73,10 @@ class Pipeline:
         # A learned model can follow the data and yet not be a model of this function.
         is_doubted = self._diagnosis is not None and specification.is_learned
         cause = self._cause(trial) if trial.error > self._policy.tol or is_doubted else None
-        refitted = None
-        if cause is None:
-            refitted = self.budget.attempt(REFIT, lambda: self._refit(specification, trial))
-        return self._result(specification, trial, cause, *(refitted or (trial, self.data)))
+        final = self._from_all_runs(specification, trial) if cause is None else None
+        final = final or self._final(specification, trial, self.data, lambda: trial)
+        assert final is not None
+        return self._result(specification, trial, cause, final)
 
     def _search(self) -> None:
         trials, candidates, policy = self.trials, self._candidates, self._policy
@@ -130,38 +144,68 @@ class Pipeline:
         return "sampling" if whole.best(best.scheme, None).error <= policy.tol else "closure"
 
     def _refit(
-        self, specification: Specification, trial: Trial
-    ) -> tuple[Trial, TrainingData] | None:
+        self, specification: Specification, trial: Trial, data: TrainingData
+    ) -> Trial | None:
         """The model with the same settings from all the runs, if it meets tol on each."""
-        self.task.show("fitting to all runs")
-        data = self.data.with_nothing_held_out(keep_basis=specification.trained)
-        if specification.trained:  # It goes on from what it has learned, which needs its basis.
+        if specification.trained:  # It goes on from what it has learned.
             found = train(trial, self.task, data)
         else:
             choices = self.task.choices.keeping(trial.rom)._replace(
                 scheme=trial.scheme, dt=trial.dt
             )
             found = evaluate(specification, self.task._replace(choices=choices), data)
-        return (found, data) if found.error <= self._policy.tol else None
+        return found if found.error <= self._policy.tol else None
 
-    def _result(
+    def _from_all_runs(self, specification: Specification, judged: Trial) -> Final | None:
+        self.task.show("fitting to all runs")
+        data = self.budget.attempt(
+            REFIT, lambda: self.data.with_nothing_held_out(keep_basis=specification.trained)
+        )
+        if data is None:
+            return None
+        refit = functools.partial(self._refit, specification, judged, data)
+        return self._final(specification, judged, data, lambda: self.budget.attempt(REFIT, refit))
+
+    def _final(
         self,
         specification: Specification,
         judged: Trial,
-        cause: Cause | None,
-        final: Trial,
         data: TrainingData,
+        fit: Callable[[], Trial | None],
+    ) -> Final | None:
+        """The model that `fit` gives, if any, with all that its estimate needs."""
+        task, policy, started = self.task, self._policy, self.budget.elapsed
+        candidates = dataclasses.replace(self._candidates, projection_errors=data.projection_errors)
+        search = CompanionSearch(task, data, candidates, specification, judged)
+
+        def model_and_check() -> tuple[Trial | None, DefectCheck | None]:
+            trial = fit()
+            return trial, trial and self._defect_check(judged, trial, data)
+
+        def richer_model() -> tuple[Trial | None, float]:
+            # Otherwise the error lies beyond what any model sees.
+            has_room = self._diagnosis is None and data.projection_errors.min() <= policy.tol
+            return search.richer(self.budget) if has_room else None, self.budget.elapsed - started
+
+        works: list[Any] = [model_and_check, richer_model]
+        # A step outside JAX may keep its own work arrays.
+        is_safe = task.traceable or task.rhs is None
+        (trial, check), (richer, seconds) = in_parallel(works) if is_safe else [x() for x in works]
+        if trial is None:
+            return None
+        richer = richer or dataclasses.replace(search, model=trial).finer(self.budget)
+        outside_span = np.max([run.projection_errors[-1] for run in self.data.held_out], axis=0)
+        companion = Calibration(policy, data, trial, richer, outside_span).companion(seconds)
+        return Final(trial, data, companion, check)
+
+    def _result(
+        self, specification: Specification, judged: Trial, cause: Cause | None, found: Final
     ) -> Reduction:
-        """`judged` is the model that held some data out, and `final` the one from `data`."""
+        """`judged` is the model that held some data out."""
         task, tol, held_out = self.task, self._policy.tol, self.data.held_out
+        final, data, companion, defect_check = found
         for message, kind in final.warnings:
             warn(message, kind)
-        candidates = dataclasses.replace(self._candidates, projection_errors=data.projection_errors)
-        outside_span = np.max([run.projection_errors[-1] for run in held_out], axis=0)
-        search = CompanionSearch(task, data, candidates, specification, final, outside_span)
-        has_room = self._diagnosis is None and data.projection_errors.min() <= tol
-        companion = search.run(self.budget, can_improve=has_room)
-
         task.show("timing")
         full_seconds, baseline = math.nan, ""
         if self._check is not None:
@@ -189,7 +233,7 @@ class Pipeline:
             trained=specification.trained,
             refitted=final is not judged,
             evidence=self._diagnosis.evidence if cause and self._diagnosis else "",
-            defect_check=self._defect_check(judged, final, data),
+            defect_check=defect_check,
             full_model=task.rhs if is_learned else None,
             starts=RunStarts.of(data.runs, final.rom.basis) if is_learned else None,
             spline_error=spline_error(self.data.runs) if is_learned else None,

@@ -6,6 +6,8 @@ import numbers
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
+
 from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.data import training_data
 from jaxrom.automatic.full_model import state_at
@@ -70,7 +72,7 @@ def reduce(
 
     ```python
     best = jaxrom.reduce(rhs, runs, tol=1e-2)
-    best = jaxrom.reduce(None, runs, tol=1e-2)  # from data alone
+    best = jaxrom.reduce(None, runs, tol=2e-2)  # from data alone
     best = jaxrom.reduce(problem, tol=1e-2)     # best.runs holds the full runs that it made
     ```
 
@@ -170,11 +172,11 @@ def _is_traceable(rhs: Any, problem: Problem | None, runs: list[Solution] | None
     if rhs is None:
         return False
     if runs is not None:
-        t, y0, args = runs[0].ts[0], state_at(runs[0], 0), runs[0].args
+        t, y0, args = np.asarray(runs[0].ts)[0], state_at(runs[0], 0), runs[0].args
     else:
         assert problem is not None
         args = problem.candidate_args[0]
-        t, y0 = 0.0, problem.initial_state(args)
+        t, y0 = np.asarray(problem.ts)[0], problem.initial_state(args)
     return as_full_model(rhs).is_traceable(t, y0, args)
 
 

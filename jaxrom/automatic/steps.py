@@ -15,7 +15,7 @@ from jaxrom.automatic.trial import Trial, best_trial
 from jaxrom.core.solution import Solution, spread
 from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock
 from jaxrom.integrate.solve import trial_solve
-from jaxrom.validation.projected import ProjectedRun
+from jaxrom.validation.projected import Path, ProjectedRun
 
 # An error within this factor of another is no worse.
 _AS_GOOD = 1.03
@@ -24,6 +24,10 @@ _AS_GOOD = 1.03
 def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: ProjectedRun) -> Solution:
     a0, full = run.initial_coordinates(rom.basis), run.full
     return trial_solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args)
+
+
+def path_of(trial: Trial, run: ProjectedRun) -> Path:
+    return np.asarray(reduced_run(trial.rom, trial.scheme, trial.dt, run).ys)
 
 
 @dataclasses.dataclass

@@ -34,6 +34,7 @@ def reduce_files(options: argparse.Namespace) -> int:
             )
     best = reduce(None, runs, options.tol, rank=options.rank, budget=options.budget)
     field_name = name_of_array(table.files[0], options.name, options.time_axis)
+    assert best.starts is not None
     starts = with_fields(best.starts, parameter_names=table.names, field_name=field_name)
     save(options.out, with_fields(best, starts=starts))
     text = f"{best}\n  {'args':13}{', '.join(table.names) or 'none'}\n"

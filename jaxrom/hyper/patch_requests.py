@@ -4,7 +4,7 @@ import dataclasses
 import functools
 import math
 import sys
-from collections.abc import Iterator
+import threading
 from typing import Any
 
 import numpy as np
@@ -26,17 +26,19 @@ _PARENT_STEPS = 100
 _CANDIDATES_PER_ROW = 12
 
 
-class _PatchData:
+class PatchData:
     """The snapshots and the parent model's steps, found once and shared out among the patches."""
 
-    def __init__(self, request: Request) -> None:
-        self.request, self.space = request, request.rom.space
+    def __init__(self, request: Request, bases: PatchBases) -> None:
+        self.request, self.space, self._bases = request, request.rom.space, bases
         self.origins, self.frames = map(np.asarray, origins_and_frames(self.space))
-        self._buffer, self._buffer_patch = np.empty(0), -1
+        self.reference = request.reference
+        self.points = self._shared_out(request.points(sys.maxsize), "snapshot of the data")
+        self._latest = threading.local()
 
-    @functools.cached_property
-    def points(self) -> list[list[ProjectedSnapshot]]:
-        return self._shared_out(self.request.points(sys.maxsize), "snapshot of the data")
+    def request_for(self, patch: int) -> "PatchRequest":
+        rom = with_fields(self.request.rom, basis=self._bases[patch], within=None)
+        return PatchRequest(**every_field(self.request) | {"rom": rom}, data=self, patch=patch)
 
     @functools.cached_property
     def parent_steps(self) -> list[list[ParentStep]]:
@@ -48,12 +50,13 @@ class _PatchData:
 
     def allocate(self, shape: tuple[int, ...], dtype: np.dtype, patch: int) -> np.ndarray:
         """A patch's first vectors overwrite the last patch's, since fresh memory is slow to map."""
-        if patch == self._buffer_patch:
+        buffer, owner = getattr(self._latest, "buffer", (np.empty(0), -1))
+        if patch == owner:
             return np.empty(shape, dtype)
-        if self._buffer.size < math.prod(shape) or self._buffer.dtype != dtype:
-            self._buffer = np.empty(math.prod(shape), dtype)
-        self._buffer_patch = patch
-        return self._buffer[: math.prod(shape)].reshape(shape)
+        if buffer.size < math.prod(shape) or buffer.dtype != dtype:
+            buffer = np.empty(math.prod(shape), dtype)
+        self._latest.buffer = buffer, patch
+        return buffer[: math.prod(shape)].reshape(shape)
 
     def _shared_out(self, items: list[Any], noun: str) -> list[list[Any]]:
         groups = self.space.neighbourhoods(np.array([item.a for item in items]))
@@ -69,12 +72,12 @@ class _PatchData:
 class PatchRequest(Request):
     """`rom` is the model on one patch's basis."""
 
-    data: _PatchData
+    data: PatchData
     patch: int
 
     @property
     def reference(self) -> ReferenceSnapshot:  # type: ignore[override]
-        return self.data.request.reference
+        return self.data.reference
 
     def restrict(self, rows: Rows) -> Restriction:
         """It is never run: the patches' rows are restricted together, and checked then."""
@@ -118,12 +121,3 @@ class PatchRequest(Request):
     def _most(self, size: int) -> int:
         """A patch's few modes need few training vectors, and there are many patches to fit."""
         return min(super()._most(size), max(self._wanted, 100))
-
-
-def patch_requests(request: Request, bases: PatchBases) -> Iterator[PatchRequest]:
-    data = _PatchData(request)
-    settings = every_field(request)
-    del settings["rom"]
-    for patch in range(request.rom.space.flat_patches):
-        rom = with_fields(request.rom, basis=bases[patch], within=None)
-        yield PatchRequest(**settings, rom=rom, data=data, patch=patch)

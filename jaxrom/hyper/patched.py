@@ -1,6 +1,7 @@
 """A small sample for each local basis, padded to one size, so that one compiled step serves all."""
 
 import dataclasses
+import functools
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
@@ -13,7 +14,7 @@ from jaxrom.core.kinds import find_kind, name_of
 from jaxrom.core.trees import construct, index_leaves, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.core.warnings import SamplingWarning, collected, warn
-from jaxrom.hyper.patch_requests import patch_requests
+from jaxrom.hyper.patch_requests import PatchData
 from jaxrom.hyper.request import Request
 from jaxrom.hyper.sample import OnRows, OnStencil, Sample
 from jaxrom.hyper.selection import Rows
@@ -23,6 +24,7 @@ from jaxrom.restriction.restrict import ByHand
 from jaxrom.restriction.stacked import StackedRestriction, restrict_stacked
 from jaxrom.restriction.tables import Table
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.threads import in_parallel
 from jaxrom.spaces.patches import PatchBases, patch_bases
 
 
@@ -48,10 +50,15 @@ class PatchedSample(AbstractEvaluator):
 
     @classmethod
     def of(cls, evaluator: Any, request: Request) -> Self:
-        bases = patch_bases(request.rom.space)
+        bases, count = patch_bases(request.rom.space), request.rom.space.flat_patches
+        data = PatchData(request, bases)
+
+        def fit(patch: int) -> dict[str, Any]:
+            return evaluator.build(data.request_for(patch)).saved()
+
         with collected() as raised:
-            fitted = [evaluator.build(each).saved() for each in patch_requests(request, bases)]
-        _warn_once(raised, len(fitted))
+            fitted = in_parallel(functools.partial(fit, patch) for patch in range(count))
+        _warn_once(raised, count)
         rom = request.rom.with_reference(request.reference)
         return cls._stacked(evaluator, fitted, rom, bases, request.by_hand)
 

@@ -3,10 +3,14 @@
 import contextlib
 import contextvars
 import math
+import threading
 import time
 from collections.abc import Iterator
 
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
+_given_up: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
+    "given_up", default=None
+)
 
 
 class OutOfTime(BaseException):
@@ -23,11 +27,21 @@ def until(deadline: float) -> Iterator[None]:
         _deadline.reset(token)
 
 
+@contextlib.contextmanager
+def unless_set(event: threading.Event) -> Iterator[None]:
+    """Another thread can end this one's work, as a deadline would."""
+    token = _given_up.set(event)
+    try:
+        yield
+    finally:
+        _given_up.reset(token)
+
+
 def seconds_left() -> float:
     deadline = _deadline.get()
     return deadline if deadline == math.inf else deadline - time.perf_counter()
 
 
 def check_deadline() -> None:
-    if seconds_left() < 0:
+    if seconds_left() < 0 or ((event := _given_up.get()) and event.is_set()):
         raise OutOfTime

@@ -11,11 +11,11 @@ import jax
 
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
-    # The YNN library's call costs more than the small products and sums that it replaces.
-    "xla_cpu_experimental_ynn_fusion_type": "",
     # Each part of a program that is compiled in parts has a fixed cost, and ours are small.
     "xla_cpu_parallel_codegen_split_count": 1,
 }
+# The YNN library's call costs more than the small products and sums that it replaces.
+_NO_LIBRARY: dict[str, Any] = {"xla_cpu_experimental_ynn_fusion_type": ""}
 # The newer emitters recompute what the parts of a stack share, as in the tangent of a flux.
 # `shaping` mends most of that, and the older ones all. The newer gain a little on a plain rate.
 _NEWER_EMITTERS = "xla_cpu_use_fusion_emitters"
@@ -42,12 +42,14 @@ class Workload(NamedTuple):
     derivatives: bool = True
     sampled: bool = False
     rarely_run: bool = False  # Optimising such a program takes longer than it saves.
+    large_products: bool = False  # Whether it multiplies a whole basis by several vectors.
 
 
 def compiler_options(workload: Workload) -> dict[str, Any]:
     if jax.default_backend() != "cpu":
         return {}
     wanted = _ALWAYS | {_NEWER_EMITTERS: not workload.derivatives}
+    wanted |= {} if workload.large_products else _NO_LIBRARY
     wanted |= _ONE_LEVEL_DOWN if workload.sampled or not workload.derivatives else {}
     wanted |= _ON_ONE_THREAD if workload.entries < _FEWEST_FOR_THREADS else {}
     wanted |= _NOT_OPTIMISED if workload.rarely_run else {}

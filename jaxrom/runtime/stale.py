@@ -18,6 +18,7 @@ import jax
 import jax.numpy as jnp
 
 from jaxrom.runtime.digest import Digest
+from jaxrom.runtime.threads import one_at_a_time
 from jaxrom.runtime.timing import count_as_compiling
 from jaxrom.runtime.tree_spec import TreeSpec
 
@@ -83,8 +84,14 @@ def record_calls(calls: Calls) -> None:
 
 def watched(function: Callable[..., Any], *arguments: Any) -> Any:
     """`function(*arguments)`. Any function that a user may have written is called so."""
-    recorded = _recorded.get()
-    if recorded is None or _is_ours(function):
+    if _is_ours(function):
+        return function(*arguments)
+    with one_at_a_time():
+        return _recorded_call(function, *arguments)
+
+
+def _recorded_call(function: Callable[..., Any], *arguments: Any) -> Any:
+    if (recorded := _recorded.get()) is None:
         return function(*arguments)
     call, _ = TreeSpec.of((function, arguments))
     if (seen := recorded.get(call) or summarise(call)) is None:
@@ -127,6 +134,7 @@ def _trace(call: TreeSpec, uncached: bool) -> TraceSummary | None:
 
     digest = Digest()
     with (
+        one_at_a_time(),
         recording_calls(None),
         _version(next(_fresh) if uncached else None),
         jax.core.eval_context(),

@@ -19,7 +19,7 @@ from jaxtyping import Array, Bool, Float, Inexact, Int, PyTree
 from jaxrom.core.arrays import map_arrays
 from jaxrom.core.inputs import as_state, is_traced
 from jaxrom.core.kinds import Kind
-from jaxrom.core.products import matmul
+from jaxrom.core.products import inner, matmul
 from jaxrom.core.trees import stack
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.variables import Variables
@@ -34,7 +34,9 @@ from jaxrom.validation.numbers import as_floats, namespace_of, on_host
 from jaxrom.validation.projected import Path, ProjectedRun
 
 # The states that are checked besides y0, and how many more sets of them a training run gives.
-_STATES, _TRAINING_SETS = 8, 3
+_STATES, _TRAINING_SETS = 8, 2
+# To project a defect on more modes than this would take a good part of a short full run.
+_LEADING_MODES = 32
 # A run's start often has a defect far above the rest, so this part of its span has its own limit.
 _EARLY = 1 / 16
 # The check fails where the defect points to an error this many times the estimate.
@@ -72,13 +74,13 @@ class Finding(NamedTuple):
 class DefectCheck(Kind):
     """What a model's defects were on the training runs, and the error that went with them.
 
-    Each defect is taken whole, and within the basis. A stiff model's fine scales have a large
+    Each defect is taken whole, and in the leading modes. A stiff model's fine scales have a large
     defect that does no harm, and would hide one that does.
 
     Attributes:
         labels: The variable of each entry of the flattened state.
         moves: Which variables moved in training.
-        grams: VᴴMV on each variable.
+        grams: VᴴMV on each variable, for the leading modes.
         spreads: The root mean square of each coordinate.
         largest: The largest defects, at any time and after `settled`.
         drifts: The defects that would add up to an error of 1 over a run, with no damping.
@@ -114,13 +116,12 @@ class DefectCheck(Kind):
         spreads = np.sqrt(np.mean(abs(zs) ** 2, axis=0))
         span = max(float(np.ptp(ts)) for ts in times)
         errors = [run.errors(path).max() for run, path in zip(runs, paths, strict=True)]
+        leading = min(basis.rank, _LEADING_MODES)
         check = cls(
             names=tuple(variables.names),
             labels=jax.device_put(variables.labels.astype(np.int32)),
             moves=jax.device_put(moves),
-            grams=jax.device_put(
-                runs[0].grams[:, : basis.rank, : basis.rank].astype(paths[0].dtype)
-            ),
+            grams=jax.device_put(runs[0].grams[:, :leading, :leading].astype(paths[0].dtype)),
             spreads=jax.device_put(as_floats(np.where(spreads > 0, spreads, 1))),
             settled=max(float(ts[0]) for ts in times) + _EARLY * span,
             largest=jax.device_put(as_floats(np.zeros((2, 2, len(moves))))),
@@ -225,13 +226,13 @@ class DefectCheck(Kind):
         if model.is_traceable(y0, args):
             return _defects(model, *inputs)
         reduced = model._replace(rhs=None)
-        states, rates = _decoded_when_compiled(reduced, *inputs)
+        states, rates = _all_states(reduced, *inputs)
         full_rates = as_full_model(model.rhs).rates(ts[chosen], states, args)
-        return _norms_when_compiled(reduced, variables, as_state(full_rates, "rates"), rates)
+        return _all_norms(reduced, variables, as_state(full_rates, "rates"), rates)
 
 
 def _workload(model: SteppedModel, *_: Any) -> Workload:
-    return Workload(model.rom.basis.layout.size, derivatives=False)
+    return Workload(model.rom.basis.layout.size, derivatives=False, large_products=True)
 
 
 @tuned_jit
@@ -245,41 +246,39 @@ def _examine_each(
     )
 
 
-def _decoded(
-    model: SteppedModel,
-    variables: tuple[Array, Array, Array],
-    y0: PyTree,
-    ts: Float[Array, " states"],
-    zs: Inexact[Array, "states k"],
-    args: Args,
-) -> tuple[PyTree, Inexact[Array, "states n"]]:
-    """y0 and the decoded zs[1:], and V ȧ at each."""
-    (labels, moves, _), basis, layout = variables, model.rom.basis, model.rom.basis.layout
+def _expanded(
+    model: SteppedModel, ts: Float[Array, " states"], zs: Inexact[Array, "states k"], args: Args
+) -> Inexact[Array, "states 2 n"]:
+    """V z and V ȧ at each state. One product reads the modes once for all."""
+    basis = model.rom.basis
     slopes = jax.lax.map(lambda point: _slope(model, point[0], point[1], args), (ts, zs))
-    # One product reads the modes once for both.
-    states, rates = jnp.split(layout.flatten(basis.expand(jnp.concatenate([zs, slopes]))), 2)
-    states += 0 if basis.center is None else layout.flatten(basis.center)
-    first = layout.flatten(y0).astype(states.dtype)
+    return basis.layout.flatten(basis.expand(jnp.stack([zs, slopes], axis=1)))
+
+
+def _state(
+    model: SteppedModel, variables: Any, y0: PyTree, number: Array, change: Inexact[Array, " n"]
+) -> PyTree:
+    """y0 if it is the first, and otherwise the decoded state."""
+    (labels, moves, _), basis, layout = variables, model.rom.basis, model.rom.basis.layout
+    state = change if basis.center is None else change + layout.flatten(basis.center)
     # What never moves keeps the value that it was given, whatever the basis makes of it.
-    states = jnp.where(moves[labels], states, first).at[0].set(first)
+    state = jnp.where(moves[labels] & (number > 0), state, layout.flatten(y0).astype(state.dtype))
     like = y0 if model.rom.reference.y is None else model.rom.reference.y
-    return jax.tree.map(_cast_like, layout.unflatten(states), like), rates
+    return jax.tree.map(_cast_like, layout.unflatten(state), like)
 
 
 def _norms(
-    model: SteppedModel,
-    variables: tuple[Array, Array, Array],
-    full_rates: PyTree,
-    rates: Inexact[Array, "states n"],
-) -> Float[Array, "states 2 variables"]:
-    """‖R − V ȧ‖ for each variable, whole and within the basis."""
+    model: SteppedModel, variables: Any, full_rate: PyTree, rate: Inexact[Array, " n"]
+) -> Float[Array, "2 variables"]:
+    """‖R − V ȧ‖ for each variable, whole and within the leading modes."""
     (labels, moves, grams), basis, layout = variables, model.rom.basis, model.rom.basis.layout
-    defects = layout.unflatten(layout.flatten(full_rates) - rates)
-    squares = (layout.flatten(defects).conj() * layout.flatten(basis.weigh(defects))).real
-    whole = matmul(squares, (labels[:, None] == jnp.arange(len(moves))).astype(squares.dtype))
-    inside = basis.project(defects)
-    within = jnp.sum(matmul(inside, grams) * inside.conj(), axis=-1).real.T
-    norms = jnp.sqrt(abs(jnp.stack([whole, within], axis=1)))
+    defect = layout.flatten(full_rate) - rate
+    weighed = layout.flatten(basis.weigh(layout.unflatten(defect)))
+    is_own = labels == jnp.arange(len(moves))[:, None]
+    whole = jnp.where(is_own, (defect.conj() * weighed).real, 0).sum(axis=1)
+    inside = inner(basis.blocks[0].modes[: grams.shape[-1]].conj(), weighed)
+    within = matmul(matmul(inside, grams), inside.conj()).real
+    norms = jnp.sqrt(abs(jnp.stack([whole, within])))
     return jax.lax.stop_gradient(jnp.where(jnp.isnan(norms), jnp.inf, norms))
 
 
@@ -287,14 +286,34 @@ def _norms(
 def _defects(
     model: SteppedModel, variables: Any, y0: PyTree, ts: Array, zs: Array, args: Args
 ) -> Float[Array, "states 2 variables"]:
-    states, rates = _decoded(model, variables, y0, ts, zs, args)
+    """One state at a time, which stays in the cache."""
     rhs: Any = model.rhs
-    full_rates = jax.lax.map(lambda point: evaluate(rhs, point[0], point[1], args), (ts, states))
-    return _norms(model, variables, full_rates, rates)
+
+    def defect(point: tuple[Array, Array, Array]) -> Float[Array, "2 variables"]:
+        number, t, (change, rate) = point
+        state = _state(model, variables, y0, number, change)
+        return _norms(model, variables, evaluate(rhs, t, state, args), rate)
+
+    return jax.lax.map(defect, (jnp.arange(len(ts)), ts, _expanded(model, ts, zs, args)))
 
 
 # A step that JAX cannot trace is taken between these two.
-_decoded_when_compiled, _norms_when_compiled = tuned_jit(_decoded), tuned_jit(_norms)
+
+
+@tuned_jit
+def _all_states(
+    model: SteppedModel, variables: Any, y0: PyTree, ts: Array, zs: Array, args: Args
+) -> tuple[PyTree, Inexact[Array, "states n"]]:
+    changes, rates = _expanded(model, ts, zs, args).swapaxes(0, 1)
+    state = functools.partial(_state, model, variables, y0)
+    return jax.vmap(state)(jnp.arange(len(ts)), changes), rates
+
+
+@tuned_jit
+def _all_norms(
+    model: SteppedModel, variables: Any, full_rates: PyTree, rates: Inexact[Array, "states n"]
+) -> Float[Array, "states 2 variables"]:
+    return jax.vmap(functools.partial(_norms, model, variables))(full_rates, rates)
 
 
 def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -> Array:

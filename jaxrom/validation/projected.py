@@ -149,7 +149,7 @@ class RunProjector:
         squares = []
         for rows, weights, _ in self._parts:
             own = ys[:, rows]
-            if np.ndim(weights) == 2:
+            if weights is not None and weights.ndim == 2:
                 squares.append(np.vdot(own, weigh(weights, own)).real)
             else:  # With no copy of the snapshots.
                 squares.append(weigh(weights, np.einsum("tn,tn->n", own.conj(), own).real).sum())

@@ -30,5 +30,5 @@ def test_it_is_trained_too_where_more_modes_alone_would_not_beat_the_model(monke
     lean = lean._replace(rank=lean.rank + 3)
     monkeypatch.setattr(Candidates, "companions", lambda *_: [rich])
     best, untrained = trial(lean), trial(rich)
-    search = CompanionSearch(task, data, candidates, lean, best, 0 * best.held_out)
-    assert search.run(Budget()).error < best.held_out.max() / 2 < untrained.held_out.max()
+    search = CompanionSearch(task, data, candidates, lean, best)
+    assert search.richer(Budget()).error < best.held_out.max() / 2 < untrained.held_out.max()

@@ -66,7 +66,7 @@ def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
         ("basis", {"rank": 2, "rows": np.arange(24)}),
         ("step", {"dt": 0.1, "scheme": jaxrom.Euler(), "rank": 9, "rows": np.arange(24)}),
         ("sampling", {"rank": 9, "rows": np.arange(9)}),
-        ("closure", {"rank": 4, "rows": np.arange(24), "tol": 0.1}),
+        ("closure", {"rank": 6, "rows": np.arange(24), "tol": 0.03}),
         ("mismatch", {"rank": 9, "rows": np.arange(24), "rhs": lambda t, y, v: burgers(t, y, 0)}),
     ],
 )
@@ -142,7 +142,8 @@ def test_initial_state_that_the_basis_cannot_hold_warns(rng, tmp_path):
 
 def test_errors_in_float32_with_a_large_offset_are_measured_truly():
     def rhs(t, u, ambient):
-        return burgers(t, u - ambient, 0.2)
+        left, y, right = (jnp.roll(u, shift) - ambient for shift in (1, 0, -1))
+        return left**2 - right**2 + 3 * (left - 2 * y + right)
 
     with jax.enable_x64(False):
         ts, starts = np.float32(RUNS[0].ts), {x: np.float32(x + Y0) for x in (250.0, 300.0, 350.0)}

@@ -111,7 +111,8 @@ def test_the_estimate_is_within_a_factor_of_two(best, ts, args):
 
 
 def test_the_estimate_is_not_below_the_truth_on_the_held_out_run(best):
-    assert 0.999 * best.error < best.estimate_error(initial, TS, args=at()) < 1.2 * best.error
+    estimate = best.estimate_error(initial, TS, args=at())
+    assert 0.999 * true_error(best, TS, at()) < estimate < 1.2 * best.error
 
 
 def test_the_estimate_counts_what_both_bases_lose_of_y0(best):

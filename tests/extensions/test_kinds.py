@@ -263,6 +263,6 @@ def test_reduce_tries_an_offered_evaluator_and_space_and_takes_the_cheapest(capl
     assert any("every-other-row, K" in name for name in tried) and any(
         "flat in" in x for x in tried
     )
-    assert best.ok and best.operations <= 1.05 * float(next(iter(tried.values())))
+    assert best.ok and best.rom.sample.method in min(tried, key=lambda name: float(tried[name]))
     with pytest.raises(TypeError, match="spaces must list functions"):
         jaxrom.reduce(burgers, runs, spaces=["flat"])

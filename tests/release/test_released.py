@@ -44,5 +44,10 @@ def test_command(command, old):
     new = interface.commands()[command]
     for flag, was in old.items():
         assert set(was["choices"]) <= set(new[flag]["choices"]), flag
-        assert (was["nargs"], was["default"]) == (new[flag]["nargs"], new[flag]["default"]), flag
+        assert was["default"] == new[flag]["default"], flag
+        # An argument that was required may become optional.
+        assert was["nargs"] == new[flag]["nargs"] or (was["nargs"], new[flag]["nargs"]) == (
+            None,
+            "?",
+        )
     assert all(flag.startswith("--") for flag in new.keys() - old.keys())

@@ -1,0 +1,65 @@
+"""Independent pieces of work on several cores. NumPy and the compiler release Python's lock."""
+
+import concurrent.futures
+import contextlib
+import contextvars
+import os
+import threading
+from collections.abc import Callable, Iterable
+from typing import Any, TypeVar
+
+import jax
+from threadpoolctl import threadpool_limits
+
+from jaxrom.core.warnings import Collected, collected, warn
+from jaxrom.runtime.deadline import unless_set
+
+Result = TypeVar("Result")
+
+# Each holds its own working arrays, and Python's share of the work does not speed up.
+_MOST_THREADS = 4
+
+_user_code: contextvars.ContextVar[Any] = contextvars.ContextVar("user_code", default=None)
+
+
+def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
+    """The results, warnings and first error that calling them in turn would give."""
+    works, cores = list(works), _count_cores()
+    threads = min(len(works), cores, _MOST_THREADS)
+    if threads < 2 or _user_code.get() is not None:
+        return [work() for work in works]
+    lock, given_up = threading.RLock(), threading.Event()
+    # JAX keeps these for each thread.
+    settings = [jax.enable_x64, jax.default_device, jax.default_matmul_precision]
+    values = [setting.value for setting in settings]
+
+    def run(work: Callable[[], Result]) -> tuple[Result, Collected]:
+        _user_code.set(lock)
+        with contextlib.ExitStack() as stack, unless_set(given_up), collected() as warnings:
+            for setting, value in zip(settings, values, strict=True):
+                stack.enter_context(setting(value))
+            return work(), warnings
+
+    # An idle thread of BLAS spins, and would take a core from the other work.
+    with (
+        threadpool_limits(cores // threads),
+        concurrent.futures.ThreadPoolExecutor(threads) as pool,
+    ):
+        futures = [pool.submit(contextvars.copy_context().run, run, work) for work in works]
+        try:
+            found = [future.result() for future in futures]
+        finally:
+            given_up.set()
+            pool.shutdown(cancel_futures=True)
+    for message, kind in (each for _, warnings in found for each in warnings):
+        warn(message, kind)
+    return [result for result, _ in found]
+
+
+def one_at_a_time() -> contextlib.AbstractContextManager[Any]:
+    """For a user's code, which may not expect a second thread."""
+    return _user_code.get() or contextlib.nullcontext()
+
+
+def _count_cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
