@@ -24,8 +24,7 @@ from jaxrom.tuning.rules import estimate_tau
 def build(specification: Specification, task: Task, data: TrainingData) -> AbstractReducedModel:
     """A ValueError or TypeError means that this one cannot be made."""
     if specification.is_learned:
-        basis = data.basis.truncate(min(specification.rank, data.basis.rank))
-        return _learned(basis, specification.sample_tol, task, data)
+        return _learned(specification, task, data)
     assert task.rhs is not None
     space, settings = _space(specification, data), {}
     if specification.projection.has_tau():
@@ -39,16 +38,16 @@ def build(specification: Specification, task: Task, data: TrainingData) -> Abstr
     return hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
 
 
-def _learned(basis: Basis, tol: float, task: Task, data: TrainingData) -> LearnedModel:
+def _learned(specification: Specification, task: Task, data: TrainingData) -> LearnedModel:
     policy, choices, model, affordable = task.policy, task.choices, task.rhs, 0.0
-    if choices.form == "map":
-        model = None  # A map spans many of the model's steps, and so learns nothing from one.
     if model is not None:
         affordable = max(policy.sampling_cost / data.source.rate_cost, policy.fewest_samples)
-    runs = EncodedRuns.of(data.fitted_at_all_times, basis, model, affordable=affordable)
     has_step = choices.dt is not None or choices.scheme is not None  # A map has its own.
-    form = choices.form or ("rate" if has_step else None)
-    rom = select(runs, None if choices.features is None else [choices.features], form=form, tol=tol)
+    form = "map" if specification.is_map else choices.form or ("rate" if has_step else None)
+    basis = data.basis.truncate(min(specification.rank, data.basis.rank))
+    runs = EncodedRuns.of(data.fitted_at_all_times, basis, model, affordable=affordable, form=form)
+    features = None if choices.features is None else [choices.features]
+    rom = select(runs, features, form=form, tol=specification.sample_tol)
     for doubt in doubts_about(runs, rom):
         warn(doubt, DataWarning)
     return rom

@@ -36,6 +36,7 @@ class Specification(NamedTuple):
         rows_per_mode: If given, this sizes the sample in place of `sample_tol`.
         bases: How many local bases it has inside those modes, each of `local_rank`; or 0.
         space: Or the user's function that makes a space inside them.
+        is_map: Whether a learned model must be a map from save to save.
     """
 
     projection: Projection
@@ -47,6 +48,7 @@ class Specification(NamedTuple):
     bases: int = 0
     local_rank: int = 0
     space: SpaceMaker | None = None
+    is_map: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -59,7 +61,7 @@ class Specification(NamedTuple):
     def __str__(self) -> str:
         size = f"K = {self.rank}"
         if self.is_learned:
-            return f"learned{' and trained' * self.trained}, {size}"
+            return f"learned{' map' * self.is_map}{' and trained' * self.trained}, {size}"
         if self.bases:
             size = f"K = {self.local_rank} in each of {self.bases} bases"
         elif self.space is not None:
@@ -78,6 +80,7 @@ class Candidates:
         local: The local bases that are predicted to beat one large basis, the smallest first.
         learns: Whether learned models are tried. They come first.
         projects: Whether projections of the full model are.
+        save_interval: The time between saves in the first run, which is the step of a map.
     """
 
     policy: Policy
@@ -87,18 +90,21 @@ class Candidates:
     local: tuple[Specification, ...] = ()
     learns: bool = False
     projects: bool = True
+    save_interval: float = 0.0
 
     @classmethod
     def of(cls, task: Task, data: TrainingData) -> "Candidates":
         policy, choices, errors = task.policy, task.choices, data.projection_errors
+        interval = float(np.diff(np.asarray(data.runs[0].full.ts)).mean())
+        learned = cls(policy, choices, errors, None, (), True, False, interval)
         if not task.traceable or choices.projection is LearnedModel:
-            return cls(policy, choices, errors, None, learns=True, projects=False)
+            return learned
         found = _structure(task, data)
         is_dense = found is not None and bool(found.unfoldable)
         is_dense &= data.basis.layout.size >= policy.learned_from_size
         # A projection of a step keeps its length, and one of several stages folds slowly.
         learns = (is_dense or not task.has_rates) and not choices.of_projections
-        linear = cls(policy, choices, errors, found, learns=learns)
+        linear = dataclasses.replace(learned, structure=found, learns=learns, projects=True)
         return dataclasses.replace(linear, local=linear._local(data))
 
     @property
@@ -122,6 +128,14 @@ class Candidates:
 
     def first_learned(self) -> Specification:
         return self._at(self.first().rank, LearnedModel)[0]
+
+    def as_map(self, like: Specification, trial: Trial) -> Specification | None:
+        """For a learned rate that takes many more evaluations than there are saves."""
+        if self.choices.dt is not None or self.choices.scheme is not None:
+            return None
+        gain = trial.scheme.order * self.save_interval / trial.dt
+        is_worth_it = trial.cost > self.policy.fast_enough and gain > self.policy.dearest_rival
+        return like._replace(is_map=True) if is_worth_it else None
 
     def offered(self) -> list[Specification]:
         """The user's own evaluators and spaces."""
@@ -186,7 +200,8 @@ class Candidates:
         is_tunable = not (like.evaluator.exact or like.is_learned) and self.choices.rows is None
         if rank == like.rank and not (is_tunable and sample_tol < like.sample_tol):
             return None
-        return self._at(rank, like.projection, sample_tol)[0]
+        found = self._at(rank, like.projection, sample_tol)[0]
+        return self.with_regression(found) if like.evaluator.method == REGRESSION else found
 
     def companions(self, like: Specification) -> list[Specification]:
         """Richer models, for the error estimate."""

@@ -25,6 +25,7 @@ from jaxrom.core.variables import Variables
 from jaxrom.integrate.model import as_model
 from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.rhs import evaluate
+from jaxrom.runtime.threads import map_in_parallel
 from jaxrom.validation.projected import Mask, ProjectedRun, RunProjector
 from jaxrom.validation.scales import Scales, balancing_weights
 
@@ -141,7 +142,7 @@ class FullRuns:
         if (rhs := task.traced) is not None:
             jax.eval_shape(lambda t, y: evaluate(rhs, t, y, first.args), t0, y0)
         variables = Variables.of(y0, task.variable_axis)
-        scales = [Scales.of(rhs, run, variables) for run in runs]
+        scales = map_in_parallel(lambda run: Scales.of(rhs, run, variables), runs)
         for number, each in enumerate(scales):
             if not each.moves.any():
                 raise ValueError(
@@ -181,11 +182,14 @@ class FullRuns:
         most = max(self.most // len(own), fewest)
         times = [some_times(self.runs[x.number], most, x.times) for x in own]
         basis = basis or self._basis(SnapshotMatrix([self.runs[x.number].ys for x in own], times))
-        projector, runs = RunProjector(basis, self.variables), []
-        for number, held_out, counted in portions:
+        projector = RunProjector(basis, self.variables)
+
+        def project(portion: Portion) -> ProjectedRun:
             check_deadline()
-            runs.append(projector.project(self.runs[number], self.moves[number], held_out, counted))
-        return TrainingData(basis, runs, fitted, judged_on, self)
+            number, held_out, counted = portion
+            return projector.project(self.runs[number], self.moves[number], held_out, counted)
+
+        return TrainingData(basis, map_in_parallel(project, portions), fitted, judged_on, self)
 
     def _basis(self, snapshots: SnapshotMatrix) -> Basis:
         energy, rank = self.energy, self.rank

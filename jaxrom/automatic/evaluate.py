@@ -3,6 +3,8 @@
 import dataclasses
 import math
 
+import numpy as np
+
 from jaxrom.automatic.build import build
 from jaxrom.automatic.candidates import Specification
 from jaxrom.automatic.data import TrainingData
@@ -10,7 +12,6 @@ from jaxrom.automatic.split import thinned
 from jaxrom.automatic.steps import StepSearch
 from jaxrom.automatic.task import Task
 from jaxrom.automatic.trial import Trial, best_trial
-from jaxrom.core.solution import spread
 from jaxrom.core.warnings import collected
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.deadline import seconds_left
@@ -54,7 +55,10 @@ def train(start: Trial, task: Task, data: TrainingData) -> Trial:
     policy, trial = task.policy, start
     if data.span / start.dt > policy.trained_steps:
         return Trial.failed()
-    runs = [thinned(run, policy.trained_times) for run in spread(data.fitted, policy.trained_runs)]
+    # As many as there will be with none held out, so that the fit to all compiles nothing again.
+    count = min(len(data.source.runs), policy.trained_runs)
+    picks = np.linspace(0, len(data.fitted) - 1, count).round().astype(int)
+    runs = [thinned(data.fitted[number], policy.trained_times) for number in picks]
     for _ in range(policy.training_rounds):
         try:
             with collected():  # The runs below judge the result.

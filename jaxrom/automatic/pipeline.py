@@ -185,7 +185,8 @@ class Pipeline:
         def richer_model() -> tuple[Trial | None, float]:
             # Otherwise the error lies beyond what any model sees.
             has_room = self._diagnosis is None and data.projection_errors.min() <= policy.tol
-            return search.richer(self.budget) if has_room else None, self.budget.elapsed - started
+            found = self._tried_beyond(specification) or (has_room and search.richer(self.budget))
+            return found or None, self.budget.elapsed - started
 
         works: list[Any] = [model_and_check, richer_model]
         # A step outside JAX may keep its own work arrays.
@@ -197,6 +198,13 @@ class Pipeline:
         outside_span = np.max([run.projection_errors[-1] for run in self.data.held_out], axis=0)
         companion = Calibration(policy, data, trial, richer, outside_span).companion(seconds)
         return Final(trial, data, companion, check)
+
+    def _tried_beyond(self, specification: Specification) -> Trial | None:
+        """A "no" should be quick, so any larger model that the search met will do beside it."""
+        if self.trials[specification].error <= self._policy.tol:
+            return None
+        larger = [trial for each, trial in self.trials.items() if each.rank > specification.rank]
+        return min(filter(lambda x: x.is_stable, larger), key=lambda x: x.error, default=None)
 
     def _result(
         self, specification: Specification, judged: Trial, cause: Cause | None, found: Final

@@ -84,7 +84,7 @@ class Policy:
 
     # The step aims below tol, since a new parameter may do worse than those that were judged.
     step_share: float = 0.8
-    fewest_steps: int = 8
+    fewest_steps: int = 4
     most_steps: int = 2**15
     step_growth: float = 1.3
     # At the edge of stability a new parameter could blow up, so the steps are this many times more.

@@ -131,14 +131,13 @@ class Reduction(Kind):
         `jit`, `vmap` or `grad` trace are not checked.
         """
         start = _one_start(self.rom.basis, y0, options.get("args"))
-        args = options["args"] = as_args(options.get("args"))
-        if self.operations is None or options.keys() - {"args", "throw"} or under_transformation():
-            ts, solution = read_times(ts), None
-            departures = " ".join(self._limits.departures(start, ts, args))
-        else:
-            warm = WarmCall.of(self, ts)
-            solution = warm.solve(self, start, args)
-            departures = " ".join(warm.departures(start, args))
+        solution = None
+        if self.operations and options.keys() <= {"args", "throw"} and not under_transformation():
+            solution, is_usual = WarmCall.of(self, ts).solve(self, start, options.get("args"))
+            if solution is not None and is_usual:
+                return solution
+        ts, options["args"] = read_times(ts), as_args(options.get("args"))
+        departures = " ".join(self._limits.departures(start, ts, options["args"]))
         try:
             if solution is None:
                 solution = solve(self.rom, start.coordinates, ts, **self._stepping | options)

@@ -67,6 +67,10 @@ def _learned(trials: Trials, candidates: Candidates) -> Proposals:
         yield plain
         tried[plain] = trial = trials[plain]
         if trial.error <= policy.tol:
+            if stepped := candidates.as_map(plain, trial):
+                yield stepped
+                if trials[stepped].error > policy.tol:
+                    yield from _trained(stepped, trials, candidates)
             return
         fruitless = 0 if trial.error < policy.progress * least else fruitless + 1
         least, plain = min(least, trial.error), candidates.richer(plain, trial)
@@ -82,15 +86,14 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
     has_closure = has_memory = False
     while plain is not None and fruitless < policy.patience:
         yield plain
-        trial = trials[plain]
+        better, trial = plain, trials[plain]
         if trial.is_stable and _needs_closure(plain, trial, candidates):
             yield (fitted := candidates.with_regression(plain))
+            better = min(plain, fitted, key=lambda x: trials[x].error)
             # For a model that is fast enough, more modes are as cheap and quicker to build.
             if not has_closure and policy.fast_enough < trial.cost < policy.expensive:
                 has_closure = has_memory = True
-                yield from _trained(
-                    min(plain, fitted, key=lambda x: trials[x].error), trials, candidates
-                )
+                yield from _trained(better, trials, candidates)
                 yield candidates.with_memory(plain)
         elif not trial.is_stable and trial.cost < policy.expensive:
             # No other evaluator can mend what the whole mesh gets wrong.
@@ -105,7 +108,7 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
         fruitless = 0 if error < policy.progress * min(least, 1) else fruitless + 1
         if fruitless and least < math.inf and trial.cost >= policy.expensive:
             break
-        least, plain = min(least, error), candidates.richer(plain, trial)
+        least, plain = min(least, error), candidates.richer(better, trial)
     untrained = {each: trial for each, trial in trials.items() if not each.trained}
     yield from _trained(chosen(untrained, policy.tol), trials, candidates)
 

@@ -15,7 +15,14 @@ from jaxtyping import Array, Float, Int, PyTree
 
 from jaxrom.automatic.full_model import state_at
 from jaxrom.basis import Basis
-from jaxrom.basis.blockwise import Modes, SnapshotMatrix, as_slice, in_blocks, leading_modes
+from jaxrom.basis.blockwise import (
+    Modes,
+    SnapshotMatrix,
+    as_slice,
+    in_blocks,
+    leading_modes,
+    sum_over_blocks,
+)
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import read_weights
 from jaxrom.core.solution import Solution
@@ -24,6 +31,7 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.options import Workload
 from jaxrom.runtime.rhs import flat_rate
+from jaxrom.runtime.threads import map_in_parallel
 
 Rows = Int[np.ndarray, " pairs"]
 Snapshots = Float[np.ndarray, "times n"]
@@ -86,8 +94,10 @@ def shared_basis(
     def changes(columns: Rows) -> Snapshots:
         return snapshots.columns(columns) - center[columns]
 
-    blocks = list(in_blocks(size, len(snapshots)))
-    squares = np.concatenate([np.einsum("tn,tn->n", *2 * [changes(each)]) for each in blocks])
+    def squares_of(columns: Rows) -> Float[np.ndarray, " columns"]:
+        return np.einsum("tn,tn->n", *2 * [changes(columns)])
+
+    squares = np.concatenate(map_in_parallel(squares_of, in_blocks(size, len(snapshots))))
     if not (squares[pairs.positions].any() and squares[pairs.velocities].any()):
         return None
     groups = [_shared_modes(changes, squares, pairs, diagonal, energy, max_rank)]
@@ -98,7 +108,9 @@ def shared_basis(
     order = np.argsort(-values, kind="stable")
     modes = modes[order[: Truncation(None, energy, "squares", max_rank).count(values[order])]]
     # In place of singular values, the size of the snapshots along each mode and off them all.
-    coordinates = sum(changes(x) @ (diagonal[x] * modes[:, as_slice(x)]).T for x in blocks)
+    coordinates = sum_over_blocks(
+        lambda x: changes(x) @ (diagonal[x] * modes[:, as_slice(x)]).T, size, len(snapshots)
+    )
     sizes = np.linalg.norm(coordinates, axis=0)
     tail = np.sqrt(max(diagonal @ squares - sizes @ sizes, 0))
     return Modes(modes, sizes, tail).as_basis(snapshots, center, metric)

@@ -9,10 +9,12 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.core.foreign import as_times
+from jaxrom.core.inputs import as_args_for_one_call
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.repeated import RepeatedSolve
+from jaxrom.runtime.tree_spec import TreeSpec
 from jaxrom.validation.domain import Validity
 from jaxrom.validation.start import Start
 
@@ -32,11 +34,11 @@ class WarmCall:
     validity: Validity
     is_short: bool
     prepared: RepeatedSolve | None = None
-    checked: tuple[Start | None, list[str]] = (None, [])
+    usual_start: Start | None = None
 
     @classmethod
     def of(cls, best: Any, ts: Any) -> "WarmCall":
-        given = np.asarray(as_times(ts))
+        given = ts if type(ts) is np.ndarray and ts.dtype == float else np.asarray(as_times(ts))
         key = given.tobytes(), given.dtype, given.shape, jax.config.jax_enable_x64  # type: ignore[attr-defined]
         if (call := _latest.get(id(best))) is None:
             weakref.finalize(best, _latest.pop, id(best), None)
@@ -46,17 +48,19 @@ class WarmCall:
             call = _latest[id(best)] = cls(key, ts, validity, is_short)
         return call
 
-    def departures(self, start: Start, args: Args) -> list[str]:
-        if (checked := self.checked)[0] is not start:
-            checked = self.checked = start, self.validity.departures_of_run(start, self.ts)
-        return self.validity.args.departures(args) + checked[1]
-
-    def solve(self, best: Any, start: Start, args: Args) -> Solution | None:
-        """None if it is left to `jaxrom.solve`."""
+    def solve(self, best: Any, start: Start, args: Args) -> tuple[Solution | None, bool]:
+        """None if it is left to `jaxrom.solve`, and whether it is known to be in the domain."""
         if not self.is_short:
-            return None
-        a0, prepared = start.coordinates, self.prepared
-        if prepared is None or not prepared.serves(a0, args):
-            prepared = RepeatedSolve(best.rom, best.dt, best.scheme, a0, self.ts, args)
+            return None, False
+        a0, prepared, args = start.coordinates, self.prepared, as_args_for_one_call(args)
+        spec, arrays = TreeSpec.of((a0, args))
+        if prepared is None or not prepared.serves(spec):
+            test = self.validity.holds_run
+            prepared = RepeatedSolve(best.rom, best.dt, best.scheme, a0, self.ts, args, test)
             self.prepared = prepared
-        return prepared(a0, args)
+        solution, is_usual = prepared(arrays, args)
+        if start is not self.usual_start:
+            if self.validity.departures_of_start(start, self.ts):
+                return solution, False
+            self.usual_start = start
+        return solution, is_usual

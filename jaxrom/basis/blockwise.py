@@ -17,12 +17,14 @@ from jaxrom.basis.svd import reorthonormalize, spectrum_of_gram
 from jaxrom.basis.tall import peaks
 from jaxrom.basis.truncation import Truncation
 from jaxrom.core.trees import construct
+from jaxrom.runtime.threads import map_in_parallel
 
 Columns = Int[np.ndarray, " columns"]
 Matrix = Inexact[np.ndarray, "snapshots columns"]
 
 # A block of this many numbers is small enough for the allocator to reuse its memory.
 _BLOCK = 2**20
+_PARTIAL_SUMS = 4
 
 
 class SnapshotMatrix:
@@ -54,7 +56,7 @@ class SnapshotMatrix:
 
     def mean(self) -> Inexact[np.ndarray, " n"]:
         blocks = in_blocks(self.layout.size, len(self))
-        return np.concatenate([self.columns(each).mean(axis=0) for each in blocks])
+        return np.concatenate(map_in_parallel(lambda x: self.columns(x).mean(axis=0), blocks))
 
     def states(self) -> PyTree:
         return self.layout.unflatten(self.columns(np.arange(self.layout.size)).astype(self.dtype))
@@ -87,12 +89,14 @@ def leading_modes(
 ) -> Modes:
     """Of the matrix whose columns `block_of` gives, by its Gram matrix where that will do."""
     size, count, roots = len(weights), len(block_of(np.arange(1))), np.sqrt(weights)
+
+    def gram_of(columns: Columns) -> Matrix:
+        block = roots[columns] * block_of(columns)
+        return block @ block.conj().T
+
     spectrum = None
     if count < size and count * size > _BLOCK:
-        gram: Any = 0
-        for columns in in_blocks(size, count):
-            block = roots[columns] * block_of(columns)
-            gram += block @ block.conj().T
+        gram = sum_over_blocks(gram_of, size, count)
         spectrum = spectrum_of_gram(gram, Truncation(None, energy, "squares", max_rank))
     if spectrum is None:
         whole = block_of(np.arange(size))
@@ -102,9 +106,11 @@ def leading_modes(
     rank = Truncation(None, energy, "squares", max_rank).count(values, tail_energy)
     mixing = left[:, :rank].conj().T / values[:rank, None]
     modes = np.empty((rank, size), left.dtype)
-    for columns in in_blocks(size, count):
-        modes[:, as_slice(columns)] = mixing @ block_of(columns)
-    modes *= roots
+
+    def fill(columns: Columns) -> None:
+        modes[:, as_slice(columns)] = roots[columns] * (mixing @ block_of(columns))
+
+    map_in_parallel(fill, in_blocks(size, count))
     modes = reorthonormalize(modes, None)
     modes *= np.sign(peaks(modes)).conj()[:, None]
     modes /= roots
@@ -114,6 +120,13 @@ def leading_modes(
 def in_blocks(size: int, rows: int) -> Iterator[Columns]:
     width = max(_BLOCK // rows, 256)
     return (np.arange(first, min(first + width, size)) for first in range(0, size, width))
+
+
+def sum_over_blocks(term: Callable[[Columns], np.ndarray], size: int, rows: int) -> Any:
+    """In a fixed number of partial sums, so that the round-off does not follow the threads."""
+    blocks = list(in_blocks(size, rows))
+    parts = [blocks[first::_PARTIAL_SUMS] for first in range(min(_PARTIAL_SUMS, len(blocks)))]
+    return sum(map_in_parallel(lambda part: sum(map(term, part)), parts))
 
 
 def as_slice(indices: Int[np.ndarray, " _"]) -> np.ndarray | slice:

@@ -100,6 +100,23 @@ def as_args(args: Args) -> Any:
     return jax.tree.map(convert, args)
 
 
+def as_args_for_one_call(args: Args) -> Any:
+    """`as_args`, for a program that is waited for. It takes NumPy's floats as they are."""
+    dtype = np.dtype(float if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+
+    def convert(leaf: Any) -> Any:
+        if type(leaf) is float:
+            return dtype.type(leaf)
+        return (
+            leaf
+            if type(leaf) in (np.ndarray, dtype.type) and leaf.dtype == dtype
+            else as_args(leaf)
+        )
+
+    leaves, structure = jax.tree.flatten(args)
+    return structure.unflatten(list(map(convert, leaves)))
+
+
 def positive_integer(value: Any, name: str) -> int:
     if isinstance(value, bool) or not isinstance(value, numbers.Integral) or int(value) < 1:
         raise ValueError(f"{name} must be a whole number of at least 1, not {value!r}.")

@@ -118,6 +118,10 @@ class PatchRequest(Request):
     def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
         return self.data.allocate(shape, dtype, self.patch)
 
+    @property
+    def _wanted(self) -> int:
+        return max(4 * self.rom.basis.rank, self.rank or 0)
+
     def _most(self, size: int) -> int:
         """A patch's few modes need few training vectors, and there are many patches to fit."""
         return min(super()._most(size), max(self._wanted, 100))

@@ -1,7 +1,6 @@
 """A small sample for each local basis, padded to one size, so that one compiled step serves all."""
 
 import dataclasses
-import functools
 from typing import Any, NoReturn, Self
 
 import equinox as eqx
@@ -24,7 +23,7 @@ from jaxrom.restriction.restrict import ByHand
 from jaxrom.restriction.stacked import StackedRestriction, restrict_stacked
 from jaxrom.restriction.tables import Table
 from jaxrom.runtime.compile import under_transformation
-from jaxrom.runtime.threads import in_parallel
+from jaxrom.runtime.threads import map_in_parallel
 from jaxrom.spaces.patches import PatchBases, patch_bases
 
 
@@ -57,7 +56,7 @@ class PatchedSample(AbstractEvaluator):
             return evaluator.build(data.request_for(patch)).saved()
 
         with collected() as raised:
-            fitted = in_parallel(functools.partial(fit, patch) for patch in range(count))
+            fitted = map_in_parallel(fit, range(count))
         _warn_once(raised, count)
         rom = request.rom.with_reference(request.reference)
         return cls._stacked(evaluator, fitted, rom, bases, request.by_hand)

@@ -6,6 +6,7 @@ from typing import NamedTuple
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.core.solution import Status
@@ -88,9 +89,16 @@ class FixedSteps(AbstractDriver):
 
     def result(self, run: Run) -> RunResult:
         carry = run.position.carry
-        t_reached = self.grid.ts[0] + carry.stats["steps"] * self.grid.dt
-        stats = carry.stats | {"t_reached": t_reached} | self.scheme.signature()
-        return RunResult(run.ys, carry.status, stats)
+        return RunResult(run.ys, carry.status, self._with_ending(carry.stats))
+
+    def after_all_steps(self) -> RunResult:
+        """How a run ends if all goes well and its scheme does not iterate, without the saves."""
+        on_host = jax.device_get(self)
+        return RunResult(None, np.int32(0), on_host._with_ending({"steps": on_host.grid.stops[-1]}))  # type: ignore[arg-type]
+
+    def _with_ending(self, counts: dict[str, Count]) -> dict[str, Array]:
+        t_reached = self.grid.ts[0] + counts["steps"] * self.grid.dt
+        return counts | {"t_reached": t_reached} | self.scheme.signature()
 
     def done(self, run: Run) -> Float[Array, ""]:
         carry, saved, _ = run.position

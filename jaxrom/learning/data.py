@@ -12,6 +12,7 @@ from jaxrom.basis import Basis
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.solution import Data, as_runs, spread
 from jaxrom.dynamics import as_full_model
+from jaxrom.learning.model import Form
 from jaxrom.learning.parameters import ParameterMap, constant_names
 from jaxrom.learning.sampling import sample_model
 from jaxrom.learning.trajectories import (
@@ -30,6 +31,7 @@ _RUNS_PER_HELD_OUT = 8
 _EVEN = 1e-3
 # Samples of the model for each unknown of a quadratic equation, and the limits of their number.
 _SAMPLES_PER_UNKNOWN, _FEWEST_SAMPLES, _MOST_SAMPLES = 6, 1000, 8000
+_MOST_STEPS_SAMPLED = 8
 
 
 @dataclasses.dataclass(frozen=True, eq=False, repr=False)
@@ -39,6 +41,7 @@ class EncodedRuns:
     Attributes:
         samples: Equations from the full model, if one was given.
         constant_args: The names of the parts of `args` that no run varies.
+        sampled_form: Whether those are of the rate, or of the map from save to save.
         jumps: How many jumps the runs were cut at, besides those that a repeated time marks.
     """
 
@@ -48,6 +51,7 @@ class EncodedRuns:
     samples: RateSamples | None
     constant_args: list[str]
     jumps: int
+    sampled_form: Form = "rate"
 
     @classmethod
     def of(
@@ -59,8 +63,9 @@ class EncodedRuns:
         samples: int | None = None,
         seed: int = 0,
         affordable: float = np.inf,
+        form: Form | None = None,
     ) -> Self:
-        """The arguments are `learn`'s. By default it takes no more than `affordable` samples."""
+        """The arguments are `learn`'s. By default it calls the model `affordable` times at most."""
         if under_transformation():
             raise TypeError("learn inspects values, so call it outside jit, vmap and grad.")
         runs = as_runs(runs, "runs")
@@ -86,15 +91,26 @@ class EncodedRuns:
             return data
         unknowns = data.rank * (data.rank + 1) // 2 + data.rank * (1 + parameters.count)
         wanted = np.clip(_SAMPLES_PER_UNKNOWN * unknowns, _FEWEST_SAMPLES, _MOST_SAMPLES)
-        count = samples or min(wanted, affordable)
-        full = as_full_model(model)
-        found = sample_model(full, basis, trajectories, every_args, parameters, int(count), seed)
+        full, steps = as_full_model(model), None
+        if form == "map" and (steps := data._steps_between_saves(full.dt)) is None:
+            return data
+        count = int(samples or min(wanted, affordable / (steps or 1)))
+        found = sample_model(full, basis, trajectories, every_args, parameters, count, seed, steps)
         if len(found.rates) == 0:
             raise ValueError(
                 "The model gives NaN or inf at every state near the runs. Check the runs' args, "
                 "or pass model=None to learn from the data alone."
             )
-        return dataclasses.replace(data, samples=found)
+        return dataclasses.replace(data, samples=found, sampled_form=form or "rate")
+
+    def samples_for(self, form: Form) -> RateSamples | None:
+        return self.samples if form == self.sampled_form else None
+
+    def _steps_between_saves(self, dt: float | None) -> int | None:
+        """None unless they are a few whole steps of the model's own."""
+        steps = self.interval / dt if dt and self.is_even else np.inf
+        is_whole = steps <= _MOST_STEPS_SAMPLED and abs(steps - round(steps)) <= _EVEN * steps
+        return round(steps) if is_whole else None
 
     @property
     def rank(self) -> int:

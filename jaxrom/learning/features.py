@@ -18,7 +18,7 @@ from jaxtyping import Array, Float, Int
 
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.kinds import Kind
-from jaxrom.core.products import inner
+from jaxrom.core.products import matmul
 from jaxrom.core.trees import with_fields
 
 Values = Array | np.ndarray
@@ -147,7 +147,8 @@ class Tanh(AbstractFeature):
     """
 
     units: int = eqx.field(default=200, static=True)
-    slopes: Float[Values, "units k"] | None = eqx.field(default=None, init=False, repr=False)
+    # With units last, the product takes a third of the time.
+    slopes: Float[Values, "k units"] | None = eqx.field(default=None, init=False, repr=False)
     biases: Float[Values, " units"] | None = eqx.field(default=None, init=False, repr=False)
 
     # Each unit is about as large as all the coordinates together.
@@ -164,10 +165,12 @@ class Tanh(AbstractFeature):
         # Two states that nearly coincide would make a step function.
         squares = np.maximum(np.sum((second - first) ** 2, axis=1, keepdims=True), 0.1)
         slopes = 2 * (second - first) / squares
-        return with_fields(self, slopes=slopes, biases=-np.sum(slopes * (first + second), 1) / 2)
+        return with_fields(
+            self, slopes=slopes.T.copy(), biases=-np.sum(slopes * (first + second), 1) / 2
+        )
 
     def __call__(self, x: Float[Values, "*batch k"]) -> Float[Values, "*batch units"]:
-        product: Any = np.inner if isinstance(x, np.ndarray) else inner
+        product: Any = np.matmul if isinstance(x, np.ndarray) else matmul
         return namespace(x).tanh(product(x, self.slopes) + self.biases)
 
     def operations(self, rank: int) -> int:

@@ -48,14 +48,14 @@ def fit(
     Read its `sample.error`, which is inf if it blows up. It compiles nothing.
 
     Args:
-        use_samples: Whether a rate is fitted to the full model's samples too, if `data` has any.
+        use_samples: Whether it is fitted to the full model's samples too, if `data` has any.
         give_up_at: An error above this may be reported as inf, which saves most of the time.
     """
     _check(data, features, form, ridge)
     check_deadline()
     ridges = _RIDGES if ridge is None else np.array([float(ridge)])
     feature_map = FeatureMap.of(features, data.rates.ts, data.rates.states, seed)
-    has_samples = form == "rate" and use_samples and data.samples is not None
+    has_samples = use_samples and data.samples_for(form) is not None
     equations = equations_of(data, form, has_samples)
 
     # One fit without each fold, and last the fit to all runs.
@@ -110,9 +110,8 @@ def _judge(
 
 
 def equations_of(data: EncodedRuns, form: Form, use_samples: bool = True) -> RateSamples:
-    if form == "map":
-        return data.increments
-    return joined([data.rates, data.samples]) if use_samples and data.samples else data.rates
+    own, samples = data.increments if form == "map" else data.rates, data.samples_for(form)
+    return joined([own, samples]) if use_samples and samples else own
 
 
 def _count_substeps(

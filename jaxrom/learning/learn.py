@@ -51,7 +51,7 @@ def learn(
         samples: How many times `model` is evaluated: by default 1000 to 8000, by the rank.
         seed: For the samples and the tanh units.
     """
-    data = EncodedRuns.of(runs, basis, model, samples=samples, seed=seed)
+    data = EncodedRuns.of(runs, basis, model, samples=samples, seed=seed, form=form)
     rom = select(data, None if features is None else [features], form=form, ridge=ridge, seed=seed)
     for doubt in doubts_about(data, rom):
         warn(doubt, DataWarning)

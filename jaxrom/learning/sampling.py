@@ -12,7 +12,8 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.basis import Basis
-from jaxrom.core.types import Args
+from jaxrom.core.trees import combine
+from jaxrom.core.types import Args, State
 from jaxrom.dynamics import AbstractFullModel
 from jaxrom.learning.parameters import ParameterMap
 from jaxrom.learning.trajectories import RateSamples, Trajectory, as_real, joined
@@ -34,8 +35,12 @@ def sample_model(
     parameters: ParameterMap,
     count: int,
     seed: int,
+    map_steps: int | None = None,
 ) -> RateSamples:
-    """About `count` samples, less those at which the model gives NaN or inf."""
+    """About `count` samples, less those at which the model gives NaN or inf.
+
+    They are of the rate, or else of the map that takes `map_steps` of the model's own steps.
+    """
     rng, found = np.random.default_rng(seed), []
     moves = _move_sizes(basis, np.concatenate([x.states for x in trajectories]))
     for trajectory in itertools.islice(itertools.cycle(trajectories), -(-count // _BATCH)):
@@ -43,10 +48,11 @@ def sample_model(
         args = _between(every_args[trajectory.run], other, rng.uniform(0, 0.5))
         picks = rng.integers(len(trajectory.ts), size=_BATCH)
         states = trajectory.states[picks] + moves * rng.normal(size=(_BATCH, len(moves)))
-        rates = _projected_rates(model, basis, trajectory.ts[picks], states, args)
+        rates = _projected_rates(model, basis, trajectory.ts[picks], states, args, map_steps or 1)
         finite = np.isfinite(rates).all(axis=1)
         ts, states, rates = trajectory.ts[picks][finite], states[finite], rates[finite]
-        if model.dt is not None:  # (a⁺ − a)/Δt is the rate at the midpoint, to second order.
+        if model.dt is not None and map_steps is None:
+            # (a⁺ − a)/Δt is the rate at the midpoint, to second order.
             ts, states = ts + model.dt / 2, states + model.dt / 2 * rates
         drawn = trajectory._replace(parameters=np.asarray(parameters(args)))
         found.append(drawn.samples(ts, states, rates))
@@ -76,12 +82,23 @@ def _projected_rates(
     ts: Float[np.ndarray, " m"],
     states: Float[np.ndarray, "m k"],
     args: Args,
+    steps: int,
 ) -> Float[np.ndarray, "m k"]:
+    """The mean over so many steps."""
     dtype = basis.blocks[0].modes.dtype
     if states.shape[1] > basis.rank:
         states, dtype = states.view(complex), np.result_type(dtype, np.complex64)
-    rates = model.rates(ts, _decode(basis, states.astype(dtype)), args)
-    return as_real(np.asarray(_project(basis, rates)))
+    ys = _decode(basis, states.astype(dtype))
+    found = [rates := model.rates(ts, ys, args)]
+    for _ in range(1, steps):
+        ts, ys = ts + model.dt, _moved(ys, rates, np.asarray(model.dt))
+        found.append(rates := model.rates(ts, ys, args))
+    return as_real(np.mean([np.asarray(_project(basis, each)) for each in found], axis=0))
+
+
+@tuned_jit
+def _moved(ys: State, rates: State, dt: Float[np.ndarray, ""]) -> State:
+    return combine((1, dt), (ys, rates))
 
 
 _decode, _project = tuned_jit(Basis.decode), tuned_jit(Basis.project)

@@ -86,7 +86,7 @@ def _select_form(
         """None if no candidate's error is below `goal`."""
         best = None
         # Samples are of the Galerkin model, and held-out runs may show the data alone to be better.
-        sources = (True, False) if form == "rate" and data.samples and data.folds else (True,)
+        sources = (True, False) if data.samples_for(form) and data.folds else (True,)
         for features, source in itertools.product(candidates, sources):
             rom = fit(
                 data,

@@ -3,13 +3,14 @@
 import concurrent.futures
 import contextlib
 import contextvars
+import functools
 import os
 import threading
 from collections.abc import Callable, Iterable
 from typing import Any, TypeVar
 
 import jax
-from threadpoolctl import threadpool_limits
+from threadpoolctl import ThreadpoolController
 
 from jaxrom.core.warnings import Collected, collected, warn
 from jaxrom.runtime.deadline import unless_set
@@ -20,6 +21,10 @@ Result = TypeVar("Result")
 _MOST_THREADS = 4
 
 _user_code: contextvars.ContextVar[Any] = contextvars.ContextVar("user_code", default=None)
+
+
+def map_in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> list[Result]:
+    return in_parallel(functools.partial(function, item) for item in items)
 
 
 def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
@@ -42,7 +47,7 @@ def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
 
     # An idle thread of BLAS spins, and would take a core from the other work.
     with (
-        threadpool_limits(cores // threads),
+        _libraries().limit(limits=cores // threads),
         concurrent.futures.ThreadPoolExecutor(threads) as pool,
     ):
         futures = [pool.submit(contextvars.copy_context().run, run, work) for work in works]
@@ -59,6 +64,11 @@ def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
 def one_at_a_time() -> contextlib.AbstractContextManager[Any]:
     """For a user's code, which may not expect a second thread."""
     return _user_code.get() or contextlib.nullcontext()
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
 def _count_cores() -> int:

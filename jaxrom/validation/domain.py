@@ -88,9 +88,15 @@ class Validity:
 
     def departures(self, start: Start, ts: Float[Array, " times"], args: Args) -> list[str]:
         """A sentence on each way in which one call leaves it. What is traced is not checked."""
-        return self.args.departures(args) + self.departures_of_run(start, ts)
+        return self.args.departures(args) + self.departures_of_start(start, ts)
 
-    def departures_of_run(self, start: Start, ts: Float[Array, " times"] | np.ndarray) -> list[str]:
+    def holds_run(self, ts: Float[Array, " times"], path: Any, args: Args) -> Bool[Array, ""]:
+        """All that can change between two solves from one start at the same times."""
+        return self.args.holds(args)
+
+    def departures_of_start(
+        self, start: Start, ts: Float[Array, " times"] | np.ndarray
+    ) -> list[str]:
         found: list[str] = []
         if not isinstance(ts, np.ndarray):
             return found
