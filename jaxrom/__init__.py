@@ -17,6 +17,7 @@ from jaxrom.analysis.verify import verify
 from jaxrom.automatic import reduce
 from jaxrom.basis import Basis, pod
 from jaxrom.core import warnings
+from jaxrom.core.signal import Signal
 from jaxrom.core.solution import Solution, Status
 from jaxrom.dynamics import Stepper
 from jaxrom.hyper import hyperreduce
@@ -59,6 +60,7 @@ __all__ = [
     "ImplicitEuler",
     "Problem",
     "Rosenbrock",
+    "Signal",
     "Solution",
     "SolveError",
     "Status",

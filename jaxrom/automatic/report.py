@@ -25,7 +25,8 @@ _ADVICE = {
 _LEARNED_ADVICE = (
     "the basis could, but no model that was learned follows the runs. Give more runs, closer saves "
     "or the full model. Check too that the state and args fix the motion: a state needs its "
-    "velocities as well as its displacements, and a forcing must be the same in all runs"
+    "velocities as well as its displacements, and a forcing that differs between runs must be a "
+    "Signal in args"
 )
 
 

@@ -9,6 +9,7 @@ from jaxtyping import Float, Inexact
 
 from jaxrom.basis import Basis
 from jaxrom.core.kinds import Kind
+from jaxrom.core.signal import without_signals
 from jaxrom.core.trees import is_plain
 from jaxrom.core.types import Args
 from jaxrom.learning.parameters import ParameterMap
@@ -42,7 +43,7 @@ class RunStarts(Kind):
         args, parameters = every_args[longest], ParameterMap.of(every_args)
         return cls(
             ts=as_floats(runs[longest].full.ts),
-            args=args if is_plain(jax.tree.structure(args)) else None,
+            args=args if is_plain(jax.tree.structure(without_signals(args))) else None,
             parameters=jax.tree.map(as_floats, parameters),
             points=as_floats([parameters(each) for each in every_args]),
             coordinates=np.array([run.initial_coordinates(basis) for run in runs]),

@@ -16,7 +16,8 @@ from jaxrom.core.fields import Fields
 from jaxrom.core.foreign import as_times, from_other_library, without_mask
 from jaxrom.core.inputs import as_args, as_inexact, is_list_of_numbers, is_traced
 from jaxrom.core.kinds import Kind
-from jaxrom.core.trees import construct, describe, index_leaves, static_difference
+from jaxrom.core.signal import with_signals_alike
+from jaxrom.core.trees import construct, describe, index_leaves, static_difference, with_fields
 from jaxrom.core.types import Args
 
 Item = TypeVar("Item")
@@ -164,6 +165,12 @@ def as_solution(run: Any, name: str) -> Solution:
         raise ValueError(f"{name} holds a diffrax solve that failed. Run it again: {cause}")
     reached = np.isfinite(ts).sum()  # diffrax fills the room that it did not use with inf.
     return Solution(*index_leaves((ts, run.ys), slice(reached)))
+
+
+def with_inputs_alike(runs: list[Solution]) -> list[Solution]:
+    """With signals of one length and kind: see `with_signals_alike`."""
+    pairs = zip(runs, with_signals_alike([run.args for run in runs]), strict=True)
+    return [run if args is run.args else with_fields(run, args=args) for run, args in pairs]
 
 
 def as_runs(data: Data, name: str = "data") -> list[Solution]:

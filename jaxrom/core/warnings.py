@@ -50,6 +50,10 @@ class ToleranceWarning(JaxromWarning):
     """`reduce` or `tune` could not do what was asked."""
 
 
+class SignalWarning(JaxromWarning):
+    """A solve goes beyond a signal's knots, or steps over a pulse in it."""
+
+
 class ExtrapolationWarning(JaxromWarning):
     """A model from `reduce` is run on something unlike what it was validated on."""
 

@@ -9,7 +9,6 @@ import numpy as np
 
 from jaxrom.folding.operations import (
     ITERATIVE,
-    MOST_SCALARS,
     PRODUCTS,
     is_guard,
     linear_operands,
@@ -20,7 +19,7 @@ from jaxrom.folding.parts import Dependence, Factor, Key, Part, Sum, collect, ti
 from jaxrom.folding.subgraph import is_complex, is_inexact, real_size, to_real
 from jaxrom.folding.traced import TracedRhs
 from jaxrom.folding.traversal import ancestors, before_broadcasts, derive, label, on_inputs
-from jaxrom.tracing.graph import Level, Node, Operation
+from jaxrom.tracing.graph import MOST_SCALARS, Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
 # Each part costs a matrix, so a value with more of them is sampled as it is.

@@ -9,6 +9,7 @@ import jax
 from jaxtyping import Array, ArrayLike
 
 from jaxrom.core.trees import with_fields
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.folding.maps import COORDINATES, BoundMap, Scalars, SeparableMap, Source, Sources
 from jaxrom.folding.polynomials import monomials
 from jaxrom.folding.program import FoldProgram
@@ -30,6 +31,15 @@ class Fold(eqx.Module):
     rate: SeparableMap
     memory: SeparableMap | None
     program: FoldProgram = eqx.field(static=True)
+
+    def for_call(self, rhs: RightHandSide, args: Args) -> "Fold":
+        """The same matrices, with the code for signals and tables of this call's lengths."""
+        if (program := self.program.for_call(rhs, args)) is self.program:
+            return self
+        numbers = dict(zip(self.program.scalars, program.scalars, strict=True))
+        rate, *operands = (own.renumbered(numbers) for own in (self.rate, *self.operands))
+        memory = None if self.memory is None else self.memory.renumbered(numbers)
+        return Fold(tuple(operands), rate, memory, program)
 
     def bind(self, parameters: list[Array], guard: Any = None) -> "BoundFold":
         """Do all the work on the parameters alone. See `TracedRhs.read` for the guard."""

@@ -42,6 +42,11 @@ class SeparableMap(eqx.Module):
         arrays = tuple(np.asarray(matrix, dtype) for matrix in kept.values())
         return cls(jax.device_put(arrays), tuple(kept))
 
+    def renumbered(self, numbers: Mapping[int, int]) -> "SeparableMap":
+        """With other numbers for its scalars."""
+        blocks = [x._replace(factor=tuple(numbers[i] for i in x.factor)) for x in self.blocks]
+        return SeparableMap(self.matrices, tuple(blocks))
+
     def bind(self, scalars: Scalars, sources: Sources) -> "BoundMap":
         """Take in the scalars and sources that are known before the time loop."""
         sums: dict[MatrixKey, Array] = {}

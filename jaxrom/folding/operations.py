@@ -9,12 +9,9 @@ from jax.extend.core import jaxpr_as_fun
 from jaxrom.folding.subgraph import is_inexact
 from jaxrom.folding.traversal import ancestors, on_inputs, replace
 from jaxrom.restriction.local import Need
-from jaxrom.tracing.graph import Level, Node, Operation
+from jaxrom.tracing.graph import MOST_SCALARS, Level, Node, Operation
 from jaxrom.tracing.primitives import UNLISTED
 from jaxrom.tracing.trace import loop_sizes, trace
-
-# Arrays of up to this many entries are lists of scalars. Larger ones are fields.
-MOST_SCALARS = 16
 
 POINTWISE = {"add", "add_any", "complex", "conj", "convert_element_type", "div", "imag", "mul"}
 POINTWISE |= {"neg", "real", "select_n", "sub"}

@@ -4,10 +4,12 @@ import dataclasses
 import functools
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike
 
+from jaxrom.core.types import Args, RightHandSide
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.extremes import narrow
 from jaxrom.folding.kernel import Kernel
@@ -16,11 +18,14 @@ from jaxrom.folding.operations import EXTREMES
 from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
 from jaxrom.folding.traced import TracedRhs
+from jaxrom.folding.traversal import ancestors
 from jaxrom.restriction.entries import Ids, everything, layout
 from jaxrom.restriction.program import Slots
 from jaxrom.runtime.compile import ProgramOwner
-from jaxrom.runtime.stale import cached
+from jaxrom.runtime.digest import Digest
+from jaxrom.runtime.stale import cached, recording_calls
 from jaxrom.tracing.graph import Level, Node
+from jaxrom.tracing.signature import Signature
 
 # For each term, its sampled entries, or None if it has no kernel.
 Entries = list[Ids | None]
@@ -69,9 +74,10 @@ class FoldProgram(ProgramOwner):
         self.expansion = self.splitting.expansion
         self.fields = [term for term in self.splitting.terms if term.level == Level.PARAMETER]
         self.kernels: dict[Node, Kernel] = {}
+        self._resized: dict[Signature, FoldProgram] = {}
 
         operands = [node for nodes in self.splitting.operands.values() for node in nodes]
-        sums = self.expansion.outputs + [self.expansion.sums[node] for node in operands]
+        self._sums = sums = self.expansion.outputs + [self.expansion.sums[x] for x in operands]
         self.scalars = sorted({number for total in sums for key in total for number in key.factor})
         scalars = {number: self.expansion.scalars[number] for number in self.scalars}
         self._early = {i: node for i, node in scalars.items() if node.level == Level.PARAMETER}
@@ -88,6 +94,33 @@ class FoldProgram(ProgramOwner):
 
     def __reduce__(self) -> tuple[Any, ...]:
         return FoldProgram, (self.traced, self.settings, self.entries)
+
+    def for_call(self, rhs: RightHandSide, args: Args) -> "FoldProgram":
+        """Itself, or the same terms traced for signals and tables of another length."""
+        with jax.core.eval_context(), recording_calls(None):
+            if (signature := self.traced.resizer.for_call(rhs, args)) is None:
+                return self
+            if signature not in self._resized:
+                traced = self.traced.with_signature(signature)
+                if FoldProgram(traced, self.settings)._digest != self._digest:
+                    raise ValueError(
+                        "With a table of this length the right-hand side has other terms than "
+                        "those that were folded. Keep the length, or pass a jaxrom.Signal."
+                    )
+                self._resized[signature] = FoldProgram(traced, self.settings, self.entries)
+        return self._resized[signature]
+
+    @functools.cached_property
+    def _digest(self) -> bytes:
+        """Of all that the matrices were made from."""
+        digest, ends = Digest(), self.expansion.roots | set(self.traced.state)
+        digest.add([(term.shape, term.level) for term in self.splitting.terms])
+        for key, part in (item for total in self._sums for item in total.items()):
+            operations = ancestors([part.node], ends)
+            read = [part.node, *(node for op in operations for node in op.inputs)]
+            digest.add([list(map(self.scalars.index, key.factor)), key.dependence])
+            digest.add([[op.kind for op in operations], [x.value() for x in read if x.is_constant]])
+        return digest.value
 
     @property
     def entries(self) -> Entries:

@@ -11,11 +11,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax.extend.core import jaxpr_as_fun
 
-from jaxrom.folding.operations import CUSTOM, MOST_SCALARS, PRODUCTS, linear_operands
+from jaxrom.folding.operations import CUSTOM, PRODUCTS, linear_operands
 from jaxrom.folding.solves import with_constant_settings
 from jaxrom.folding.subgraph import compile_graph, from_real, is_inexact, real_size, to_real
 from jaxrom.folding.traversal import Rule, ancestors, before_broadcasts, derive, on_inputs, replace
-from jaxrom.tracing.graph import Level, Node, Operation
+from jaxrom.tracing.graph import MOST_SCALARS, Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
 _HIGHEST_POWER = 16

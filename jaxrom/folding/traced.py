@@ -15,13 +15,12 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args, RightHandSide, State
-from jaxrom.folding.operations import MOST_SCALARS
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
 from jaxrom.runtime.offline import offline_jit
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached, recording_calls
-from jaxrom.tracing.graph import Level, Node
+from jaxrom.tracing.graph import MOST_SCALARS, Level, Node
 from jaxrom.tracing.signature import (
     Signature,
     differs,
@@ -29,6 +28,7 @@ from jaxrom.tracing.signature import (
     require_same_digest,
     with_varying_scalars,
 )
+from jaxrom.tracing.time_tables import Resizer, find_time_tables, signal_places
 from jaxrom.tracing.trace import trace
 
 _CHANGED = (
@@ -60,6 +60,13 @@ class TracedRhs:
     def __reduce__(self) -> tuple[Any, ...]:
         """A graph cannot be pickled, so it is traced again."""
         return _trace_again, (self.signature, self.like, self.frozen, self.digest)
+
+    @functools.cached_property
+    def resizer(self) -> Resizer:
+        return Resizer(self.signature, self.like, self.digest)
+
+    def with_signature(self, signature: Signature) -> "TracedRhs":
+        return _trace(signature, self.like, self.frozen)
 
     @property
     def inputs(self) -> list[Node]:
@@ -133,21 +140,29 @@ def _(primals: Any, tangents: Any) -> tuple[Any, Any]:
 
 
 def trace_rhs(
-    rhs: RightHandSide, y: State, every_args: Sequence[Args], free: Collection[int] = ()
+    rhs: RightHandSide, y: State, every_args: Sequence[Args], free: Collection[int] | None = None
 ) -> TracedRhs:
-    """A field is frozen if it is the same in `every_args`, unless its place is among the `free`."""
+    """A field is frozen if it is the same in `every_args`, unless its place is among the `free`.
+
+    By default those are the signals, and the tables that are read at t if any of them varies.
+    """
     like = jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype), y)
     typical = with_varying_scalars(rhs, like, every_args)
 
     def attempt(trace_integers: bool) -> TracedRhs:
         signature = Signature.of(rhs, typical, trace_integers, trace_indices=False)
         first, *others = (signature.extract(rhs, args)[0] for args in every_args)
-        frozen = {
-            place: np.array(value)
+        fixed = {
+            place
             for place, value in enumerate(first)
-            if value.size > MOST_SCALARS and place not in free
             if not any(differs(other[place], value) for other in others)
         }
+        fields = {place for place in fixed if first[place].size > MOST_SCALARS}
+        fields -= set(signal_places(signature, typical) if free is None else free)
+        if fields and free is None and len(fixed) < len(first):
+            tables = find_time_tables(signature, like).places
+            fields -= set() if tables <= fixed else tables
+        frozen = {place: np.array(first[place]) for place in sorted(fields)}
         key = TracedRhs, signature.key(like, *frozen.values()), *frozen
         return cached(key, lambda: _trace(signature, like, frozen))
 

@@ -109,7 +109,8 @@ class AbstractFold(AbstractEvaluator):
     def for_args(self, args: Args) -> BoundFold:
         if self.bound is not None:
             return self.bound
-        return self.fold.bind(*self.fold.program.traced.read(self.rhs, as_args(args)))
+        fold = self.fold.for_call(self.rhs, args := as_args(args))
+        return fold.bind(*fold.program.traced.read(self.rhs, args))
 
     def trainable(self) -> Fold:
         return self.fold

@@ -7,7 +7,7 @@ import numpy as np
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.kinds import is_built_in, kinds_of
-from jaxrom.core.solution import Data, as_runs
+from jaxrom.core.solution import Data, as_runs, with_inputs_alike
 from jaxrom.hyper.patched import PatchedSample
 from jaxrom.hyper.request import Request, require_enough
 from jaxrom.hyper.selection import deim, qdeim, read_cells
@@ -76,7 +76,7 @@ def hyperreduce(
     if under_transformation():
         raise TypeError("hyperreduce inspects values, so call it outside jit, vmap and grad.")
     require_reduced(rom)
-    evaluator, runs = choose_evaluator(type(rom), method), as_runs(data)
+    evaluator, runs = choose_evaluator(type(rom), method), with_inputs_alike(as_runs(data))
     if rom.space.flat_patches:
         _require_patchwise(evaluator, type(rom))
     rom, layout = rom.with_sample(None), rom.basis.layout

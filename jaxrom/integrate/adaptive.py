@@ -6,8 +6,11 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, Float, PyTree
 
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.signal import signals_in
 from jaxrom.core.solution import Status
 from jaxrom.core.trees import all_finite, nan_unless
 from jaxrom.core.types import Args, Count, RightHandSide, State, Time
@@ -179,3 +182,14 @@ def _status(result: Any, at_end: Array, has_steps_left: Array) -> Count:
 
 def _choose(first: Array, one: PyTree, other: PyTree) -> PyTree:
     return jax.tree.map(lambda x, y: jnp.where(first, x, y).astype(jnp.result_type(y)), one, other)
+
+
+def stopping_at_knots(controller: Any, args: Args) -> Any:
+    """An adaptive step grows long while nothing happens, and would then pass over a pulse."""
+    if not isinstance(controller, diffrax.AbstractAdaptiveStepSizeController):
+        return controller
+    if not (signals := signals_in(args).values()):
+        return controller
+    knots = [signal.knots.ravel() for signal in signals]
+    times = jnp.concatenate(knots) if is_traced(knots) else np.unique(np.concatenate(knots))
+    return diffrax.ClipStepSizeController(controller, jump_ts=jax.lax.stop_gradient(times))

@@ -8,11 +8,13 @@ import jax
 import jax.numpy as jnp
 from jaxtyping import PyTree
 
+from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Status
 from jaxrom.core.trees import all_finite, nan_unless
 from jaxrom.core.types import Args, Count, RightHandSide, State, Time
 from jaxrom.integrate.grid import Grid
 from jaxrom.integrate.model import AbstractModel, ModelState
+from jaxrom.integrate.retimed import InsideStep
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import SchemeState, Step, Stepped
 from jaxrom.nonlinear.descent import Convergence
@@ -72,7 +74,11 @@ class LoopBody:
     def _next(self, carry: Carry) -> tuple[AbstractModel, Step]:
         t, dt = self.grid.time_of(carry.taken), self.grid.dt
         step = Step(carry.taken, t, dt, carry.history, self.differentiable, carry.scheme_state)
-        return self.model.during(carry.model_state).for_step(self.scheme, step, self.args), step
+        model = self.model.during(carry.model_state).for_step(self.scheme, step, self.args)
+        own = self.model.stepping
+        if has_signals(self.args) and not (own and own.compulsory):
+            return InsideStep.of(model, step, self.grid.ts[0]), step
+        return model, step
 
     def _start_scheme(self, carry: Carry) -> Carry:
         state = watched(self.scheme.start, *self._next(carry), self.args)

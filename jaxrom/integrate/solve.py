@@ -12,12 +12,13 @@ from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxrom.core.arrays import gather
 from jaxrom.core.inputs import as_args, is_traced, positive_integer, read_initial_state
+from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, Count, Flag, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.dynamics import as_full_model
-from jaxrom.integrate.adaptive import AdaptiveSteps
+from jaxrom.integrate.adaptive import AdaptiveSteps, stopping_at_knots
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments, state_itself
 from jaxrom.integrate.explicit import SSPRK3
@@ -31,6 +32,7 @@ from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.python_loop import solve_in_python
 from jaxrom.integrate.save_check import require_save_of_coordinates
 from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.signal_check import warn_of_signals
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
 from jaxrom.runtime.options import Workload
@@ -80,7 +82,10 @@ def solve(
     if isinstance(rhs, AbstractModel):
         rhs.require_args(args)
     transformed = under_transformation()
-    driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    controller = stopping_at_knots(stepsize_controller, args)
+    driver = prepare(rhs, ts, dt, scheme, save, controller, max_steps, transformed)
+    if has_signals(args):
+        warn_of_signals(args, read_times(ts), None if controller else choose_step(rhs, dt))
     rhs, y0, compiles = start_run(rhs, ts, y0, args)
     require_save_of_coordinates(rhs, save, args)
     if transformed and progress:

@@ -21,13 +21,15 @@ from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.dynamics import AbstractFullModel, as_rhs
+from jaxrom.integrate.adaptive import stopping_at_knots
 from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
 from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.members import Inputs, member_of, read_members, state_reader
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.python_sweep import sweep_in_python
 from jaxrom.integrate.save_check import require_save_of_coordinates
-from jaxrom.integrate.solve import Scheme, prepare, start_run
+from jaxrom.integrate.signal_check import warn_of_signals
+from jaxrom.integrate.solve import Scheme, choose_step, prepare, start_run
 from jaxrom.integrate.store import DiskStore, MemoryStore
 from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
@@ -89,7 +91,8 @@ def sweep(
         {"args": args, "y0": y0, "tau": tau},
         under_transformation(),
     )
-    driver = prepare(rhs, ts, dt, scheme, save, stepsize_controller, max_steps, transformed)
+    controller = stopping_at_knots(stepsize_controller, args)
+    driver = prepare(rhs, ts, dt, scheme, save, controller, max_steps, transformed)
     label = progress if isinstance(progress, str) else "sweep"
     bar = progress_bar(label, bool(progress) and jax.process_index() == 0)
     read_state: Any = as_state
@@ -105,6 +108,8 @@ def sweep(
     shared, batch, count = read_members(rhs, given, over, read_state)
     inputs = shared | batch
     require_finite_start(inputs["y0"])
+    step = None if stepsize_controller else choose_step(rhs, dt)
+    warn_of_signals(inputs["args"], read_times(ts), step)
     if save is not None:
         require_save_of_coordinates(rhs, save, (shared | member_of(batch, 0))["args"])
     setup = SweepSetup(rhs, driver, keep, shared)

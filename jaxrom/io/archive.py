@@ -13,6 +13,8 @@ from jax.experimental.sparse import BCOO
 
 from jaxrom.core.arrays import gather
 from jaxrom.core.inputs import warn_if_narrowed
+from jaxrom.core.signal import Signal
+from jaxrom.core.trees import construct
 from jaxrom.io.formats import list_arrays, reading
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.memory import require_room
@@ -38,6 +40,8 @@ class Writer:
             raise TypeError("save needs values, so call it outside jit, vmap and grad.")
         if isinstance(value, BCOO):
             return {"sparse": self.value((value.data, value.indices, value.shape))}
+        if type(value) is Signal:
+            return {"signal": self.value((value.knots, value.values, value.held))}
         if eqx.is_array(value):
             return self._array(value)
         if value is None or isinstance(value, bool | int | str):
@@ -103,6 +107,9 @@ class Reader:
             case {"sparse": parts}:
                 data, indices, shape = self.value(parts)
                 return BCOO((data, indices), shape=shape)
+            case {"signal": parts}:
+                knots, values, held = self.value(parts)
+                return construct(Signal, knots=knots, values=values, held=held)
             case {"float": text}:
                 return float(text)
             case {"complex": text}:

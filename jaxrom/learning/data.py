@@ -10,8 +10,10 @@ from jaxtyping import Float
 
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import positive_integer
+from jaxrom.core.signal import with_signals_alike
 from jaxrom.core.solution import Data, as_runs, spread
 from jaxrom.dynamics import as_full_model
+from jaxrom.learning.inputs import InputMap
 from jaxrom.learning.model import Form
 from jaxrom.learning.parameters import ParameterMap, constant_names
 from jaxrom.learning.sampling import sample_model
@@ -47,6 +49,7 @@ class EncodedRuns:
 
     basis: Basis
     parameters: ParameterMap
+    inputs: InputMap
     trajectories: list[Trajectory]
     samples: RateSamples | None
     constant_args: list[str]
@@ -70,10 +73,12 @@ class EncodedRuns:
             raise TypeError("learn inspects values, so call it outside jit, vmap and grad.")
         runs = as_runs(runs, "runs")
         _check(basis, model, samples)
-        every_args = jax.device_get([run.args for run in runs])
+        every_args = jax.device_get(with_signals_alike([run.args for run in runs]))
+        inputs = InputMap.of(every_args, [np.asarray(run.ts, float) for run in runs])
         parameters, trajectories = ParameterMap.of(every_args), []
         for number, (run, args) in enumerate(zip(runs, every_args, strict=True)):
-            if not (own := trajectories_of(run, number, np.asarray(parameters(args)), basis)):
+            given = np.asarray(parameters(args)), functools.partial(inputs, args=args)
+            if not (own := trajectories_of(run, number, *given, basis)):
                 raise ValueError(
                     f"Run {number} has only one time, and so shows no motion. Give each run as "
                     "one Solution with all of its times."
@@ -81,7 +86,8 @@ class EncodedRuns:
             trajectories += own
         marked = sum(len(_stretches(np.asarray(run.ts))) for run in runs)
         jumps = max(len(trajectories) - marked, 0)
-        data = cls(basis, parameters, trajectories, None, constant_names(every_args), jumps)
+        constant = constant_names(every_args) + inputs.constant_names
+        data = cls(basis, parameters, inputs, trajectories, None, constant, jumps)
         if not any(np.ptp(x.states, axis=0).any() for x in trajectories):
             raise ValueError(
                 "The runs never change in this basis, so there is no motion to learn. Check the "
@@ -95,7 +101,9 @@ class EncodedRuns:
         if form == "map" and (steps := data._steps_between_saves(full.dt)) is None:
             return data
         count = int(samples or min(wanted, affordable / (steps or 1)))
-        found = sample_model(full, basis, trajectories, every_args, parameters, count, seed, steps)
+        found = sample_model(
+            full, basis, trajectories, every_args, (parameters, inputs), count, seed, steps
+        )
         if len(found.rates) == 0:
             raise ValueError(
                 "The model gives NaN or inf at every state near the runs. Check the runs' args, "

@@ -1,4 +1,4 @@
-"""φ(t, a, p): a model's features side by side, each times the monomials of the parameters."""
+"""φ(t, a, u, p): a model's features side by side, each times the monomials of the parameters."""
 
 import math
 from collections.abc import Sequence
@@ -11,10 +11,15 @@ from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import construct
 from jaxrom.learning.features import AbstractFeature, Values, namespace
 from jaxrom.learning.parameters import count_monomials, monomial_degrees, monomials
+from jaxrom.learning.trajectories import RateSamples
+from jaxrom.runtime.stored import stored
 
 # The ridge damps each further power of the parameters this much more. Otherwise a few runs are
 # fitted by a polynomial that swings between them.
 _PENALTY_PER_DEGREE = 3.0
+
+# A matrix for each feature.
+Blocks = tuple[Float[Values, "*batch k _"], ...]
 
 
 class FeatureMap(Kind):
@@ -50,19 +55,26 @@ class FeatureMap(Kind):
         placed = tuple(feature.placed(xs, rng) for feature in features)
         return cls(placed, offset, scales, np.array([ts.min(), ts.max()]))
 
-    def __call__(self, t: Any, a: Float[Values, "*batch k"]) -> Float[Values, "*batch n"]:
-        """The features without the parameters, which `contract`'s matrix multiplies."""
-        return namespace(a).concatenate(self._values(t, a), axis=-1)
+    def __call__(
+        self, t: Any, a: Float[Values, "*batch k"], u: Float[Values, "... inputs"]
+    ) -> list[Values]:
+        """Each feature's values, without the parameters. `t` and `u` broadcast to the batch."""
+        xp, x = namespace(a), (a - self.offset) * (1 / self.scales)
+        if xp is not np:
+            x = stored(x)  # XLA would work it out again for each product that reads it.
+        phase = xp.asarray((t - self.times[0]) / (self.times[1] - self.times[0]), x.dtype)
+        phase = xp.broadcast_to(phase[..., None], (*x.shape[:-1], 1))
+        u = xp.broadcast_to(u, (*x.shape[:-1], u.shape[-1]))
+        return [feature(feature.argument(phase, x, u)) for feature in self.features]
 
-    def columns(
-        self, t: Float[np.ndarray, " m"], a: Float[np.ndarray, "m k"], p: Float[np.ndarray, "m d"]
-    ) -> Float[np.ndarray, "m columns"]:
+    def columns(self, equations: RateSamples) -> Float[np.ndarray, "m columns"]:
         """The matrix of the regression."""
+        values, p = self(equations.ts, equations.states, equations.inputs), equations.parameters
         blocks = [
-            monomials(p, feature.parameter_degree)[:, :, None] * values[:, None]
-            for feature, values in zip(self.features, self._values(t, a), strict=True)
+            monomials(p, feature.parameter_degree)[:, :, None] * own[:, None]
+            for feature, own in zip(self.features, values, strict=True)
         ]
-        return np.hstack([block.reshape(len(a), -1) for block in blocks])
+        return np.hstack([block.reshape(len(p), -1) for block in blocks])
 
     def penalties(self, parameters: int) -> Float[np.ndarray, " columns"]:
         """How much the ridge damps each column's weights."""
@@ -73,25 +85,20 @@ class FeatureMap(Kind):
             pieces.append(np.repeat(each, feature.size(len(self.scales))))
         return np.concatenate(pieces)
 
-    def contract(
-        self, weights: Float[Values, "*batch k columns"], p: Float[Values, " d"]
-    ) -> Float[Values, "*batch k n"]:
-        """The weights at these parameters."""
-        blocks, start = [], 0
-        for feature in self.features:
-            factors = monomials(p, feature.parameter_degree)[:, None]
-            end = start + len(factors) * feature.size(len(self.scales))
-            block = weights[..., start:end].reshape(*weights.shape[:-1], len(factors), -1)
-            blocks.append((factors * block).sum(axis=-2))
-            start = end
-        return namespace(weights).concatenate(blocks, axis=-1)
+    def split(self, weights: Float[np.ndarray, "*batch k columns"], parameters: int) -> Blocks:
+        counts = [count_columns([x], len(self.scales), parameters) for x in self.features]
+        return tuple(np.split(weights, np.cumsum(counts)[:-1], axis=-1))
 
-    def _values(self, t: Any, a: Float[Values, "*batch k"]) -> list[Values]:
-        """`t` broadcasts to the batch."""
-        xp, x = namespace(a), (a - self.offset) / self.scales
-        phase = xp.asarray((t - self.times[0]) / (self.times[1] - self.times[0]), x.dtype)
-        phase = xp.broadcast_to(phase[..., None], (*x.shape[:-1], 1))
-        return [feature(phase if feature.reads_time else x) for feature in self.features]
+    def contract(self, blocks: Blocks, p: Float[Values, " d"]) -> Blocks:
+        """Each feature's matrix at these parameters."""
+
+        def at_parameters(feature: AbstractFeature, block: Values) -> Values:
+            if len(factors := monomials(p, feature.parameter_degree)) == 1:
+                return block
+            by_monomial = block.reshape(*block.shape[:-1], len(factors), -1)
+            return sum(factor * by_monomial[..., i, :] for i, factor in enumerate(factors))  # type: ignore[return-value]
+
+        return tuple(map(at_parameters, self.features, blocks))
 
     def saved(self) -> dict[str, Any]:
         features = {f"feature_{number}": x for number, x in enumerate(self.features)}

@@ -9,6 +9,7 @@ import itertools
 import math
 import numbers
 import operator
+from collections.abc import Sequence
 from typing import Any, ClassVar, Self
 
 import equinox as eqx
@@ -20,6 +21,7 @@ from jaxrom.core.inputs import positive_integer
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
 from jaxrom.core.trees import with_fields
+from jaxrom.restriction.entries import take_known
 
 Values = Array | np.ndarray
 
@@ -40,14 +42,12 @@ class AbstractFeature(Kind):
         parameter_degree: Each function enters times every monomial of the parameters up to this.
         penalty: How much more the ridge damps its weights than those of the linear feature.
         order: The degree of its functions in x, if they are monomials.
-        reads_time: Whether it takes the time in place of x, scaled to [0, 1] over the runs.
     """
 
     parameter_degree: int = eqx.field(default=0, static=True, kw_only=True)
 
     penalty: ClassVar[float] = 1.0
     order: ClassVar[int | None] = None
-    reads_time: ClassVar[bool] = False
 
     def __check_init__(self) -> None:
         degree = self.parameter_degree
@@ -61,6 +61,10 @@ class AbstractFeature(Kind):
     @abc.abstractmethod
     def __call__(self, x: Float[Values, "*batch k"]) -> Float[Values, "*batch size"]:
         """Their values."""
+
+    def argument(self, phase: Values, x: Values, u: Values) -> Values:
+        """What it is a function of. The phase is the time, scaled to [0, 1] over the runs."""
+        return x
 
     def placed(self, xs: Float[np.ndarray, "m k"], rng: np.random.Generator) -> Self:
         """The feature, with whatever it takes from the training states."""
@@ -100,28 +104,39 @@ class AbstractProducts(AbstractFeature):
 
     Attributes:
         modes: Only this many coordinates take part, those that vary most. By default all do.
+        most: Only this many of their products are kept, the largest.
     """
 
     modes: int | None = eqx.field(default=None, static=True)
-    among: tuple[int, ...] = eqx.field(default=(), static=True, init=False, repr=False)
+    most: int | None = eqx.field(default=None, static=True)
+    factors: tuple[tuple[int, ...], ...] = eqx.field(
+        default=(), static=True, init=False, repr=False
+    )
 
     order: ClassVar[int]
     # Products can fit any few runs, and are what makes a model blow up between them.
     penalty: ClassVar[float] = 10.0
 
     def __check_init__(self) -> None:
-        if self.modes is not None:
-            positive_integer(self.modes, "modes")
+        for name in ("modes", "most"):
+            if getattr(self, name) is not None:
+                positive_integer(getattr(self, name), name)
 
     def size(self, rank: int) -> int:
-        return math.comb(min(self.modes or rank, rank) + self.order - 1, self.order)
+        count = math.comb(min(self.modes or rank, rank) + self.order - 1, self.order)
+        return min(count, self.most or count)
 
     def placed(self, xs: Float[np.ndarray, "m k"], rng: np.random.Generator) -> Self:
-        largest = np.argsort(-xs.std(axis=0), kind="stable")[: self.modes]
-        return with_fields(self, among=tuple(sorted(largest.tolist())))
+        def largest(sizes: np.ndarray, count: int | None) -> list[int]:
+            return sorted(np.argsort(-sizes, kind="stable")[:count].tolist())
+
+        spreads = xs.std(axis=0)
+        factors = combinations(tuple(largest(spreads, self.modes)), self.order)
+        kept = factors[:, largest(products(spreads, factors), self.most)]
+        return with_fields(self, factors=tuple(map(tuple, kept.tolist())))
 
     def __call__(self, x: Float[Values, "*batch k"]) -> Float[Values, "*batch size"]:
-        return products(x, combinations(self.among, self.order))
+        return products(x, np.array(self.factors))
 
 
 class Quadratic(AbstractProducts):
@@ -186,19 +201,58 @@ class Forcing(AbstractFeature):
 
     pieces: int = eqx.field(default=32, static=True)
 
-    reads_time: ClassVar[bool] = True
-
     def __check_init__(self) -> None:
         positive_integer(self.pieces, "pieces")
 
     def size(self, rank: int) -> int:
         return self.pieces + 3
 
+    def argument(self, phase: Values, x: Values, u: Values) -> Values:
+        return phase
+
     def __call__(self, x: Float[Values, "*batch 1"]) -> Float[Values, "*batch size"]:
         xp = namespace(x)
         knots = xp.arange(-1, self.pieces + 2, dtype=x.dtype)
         distances = abs(self.pieces * xp.clip(x, 0, 1) - knots)
         return (xp.maximum(2 - distances, 0) ** 3 - 4 * xp.maximum(1 - distances, 0) ** 3) / 6
+
+
+class Inputs(AbstractFeature):
+    """The signals in `args`, scaled to [−1, 1]. It is added wherever the runs have signals.
+
+    Attributes:
+        degree: Their products up to this degree enter.
+        bilinear: Whether each input times each coordinate does too, as for a flow that cools.
+    """
+
+    degree: int = eqx.field(default=1, static=True)
+    bilinear: bool = eqx.field(default=False, static=True)
+    count: int = eqx.field(default=0, static=True, init=False, repr=False)
+
+    def __check_init__(self) -> None:
+        positive_integer(self.degree, "degree")
+
+    def size(self, rank: int) -> int:
+        return (
+            math.comb(self.count + self.degree, self.degree) - 1 + self.bilinear * self.count * rank
+        )
+
+    def argument(self, phase: Values, x: Values, u: Values) -> Values:
+        return namespace(x).concatenate([u, x], axis=-1)
+
+    def __call__(self, x: Float[Values, "*batch _"]) -> Float[Values, "*batch size"]:
+        u, x, among = x[..., : self.count], x[..., self.count :], tuple(range(self.count))
+        values = [products(u, combinations(among, order + 1)) for order in range(self.degree)]
+        if self.bilinear:
+            values.append((u[..., :, None] * x[..., None, :]).reshape(*x.shape[:-1], -1))
+        return namespace(x).concatenate(values, axis=-1)
+
+
+def with_inputs(features: Sequence[AbstractFeature], count: int) -> list[AbstractFeature]:
+    """For runs with that many inputs."""
+    own = [with_fields(x, count=count) for x in features if isinstance(x, Inputs)]
+    others = [x for x in features if not isinstance(x, Inputs)]
+    return others + (own or [with_fields(Inputs(), count=count)]) * bool(count)
 
 
 @functools.lru_cache(maxsize=64)
@@ -210,4 +264,5 @@ def combinations(among: tuple[int, ...], order: int) -> Int[np.ndarray, "order c
 def products(
     x: Float[Values, "*batch k"], factors: Int[np.ndarray, "order count"]
 ) -> Float[Values, "*batch count"]:
-    return functools.reduce(operator.mul, (x[..., indices] for indices in factors))
+    take = np.take if isinstance(x, np.ndarray) else take_known
+    return functools.reduce(operator.mul, (take(x, indices, x.ndim - 1) for indices in factors))

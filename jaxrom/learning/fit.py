@@ -13,7 +13,7 @@ from jaxrom.core.inputs import one_of
 from jaxrom.learning.data import EncodedRuns, relative_error
 from jaxrom.learning.evaluator import Learned
 from jaxrom.learning.feature_map import FeatureMap
-from jaxrom.learning.features import AbstractFeature
+from jaxrom.learning.features import AbstractFeature, with_inputs
 from jaxrom.learning.model import SCHEMES, Form, LearnedModel
 from jaxrom.learning.regression import ridge_paths
 from jaxrom.learning.rollouts import Matrices, RolloutTargets, spectral_radii, squared_errors
@@ -54,13 +54,14 @@ def fit(
     _check(data, features, form, ridge)
     check_deadline()
     ridges = _RIDGES if ridge is None else np.array([float(ridge)])
+    features = with_inputs(features, len(data.inputs.names))
     feature_map = FeatureMap.of(features, data.rates.ts, data.rates.states, seed)
     has_samples = use_samples and data.samples_for(form) is not None
     equations = equations_of(data, form, has_samples)
 
     # One fit without each fold, and last the fit to all runs.
     penalties = feature_map.penalties(data.parameters.count)
-    columns = feature_map.columns(equations.ts, equations.states, equations.parameters) / penalties
+    columns = feature_map.columns(equations) / penalties
     left_out = [np.isin(equations.runs, fold) for fold in [*data.folds, []]]
     weights = ridge_paths(columns, equations.rates, ridges, left_out) / penalties
 
@@ -68,7 +69,9 @@ def fit(
     errors, substeps = _judge(data, feature_map, weights, form, most, give_up_at)
     best = np.flatnonzero(errors <= _SLACK * errors.min())[-1]
 
-    fields = weights[-1, best], feature_map, data.parameters, ridges[best], errors[best]
+    blocks = feature_map.split(weights[-1, best], data.parameters.count)
+    lead = np.float64(data.interval / 2 if form == "map" else 0)
+    fields = blocks, feature_map, data.parameters, data.inputs, lead, ridges[best], errors[best]
     sample = Learned(*_on_device((*fields, bool(data.folds)), data))
     return LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
 
@@ -88,8 +91,10 @@ def _judge(
     """
     tests = [data.of_runs(runs) for runs in [*data.folds, data.tried]]
     members, own = [x for test in tests for x in test], tests[-1]
-    pairs = zip(weights, tests, strict=True)
-    matrices = np.array([feature_map.contract(w, x.parameters) for w, xs in pairs for x in xs])
+    pairs = zip((feature_map.split(w, data.parameters.count) for w in weights), tests, strict=True)
+    matrices = np.array(
+        [np.concatenate(feature_map.contract(w, x.parameters), -1) for w, xs in pairs for x in xs]
+    )
     split, substeps = len(members) - len(own), np.ones(weights.shape[1], int)
     if form == "rate":
         substeps = _count_substeps(feature_map, matrices[split:], own, data.interval, most_substeps)
@@ -123,8 +128,9 @@ def _count_substeps(
 ) -> Int[np.ndarray, " models"]:
     """Powers of two, so that the models fall into few groups that run together."""
     picks = [np.linspace(0, len(x.ts) - 1, _JACOBIANS_PER_RUN).astype(int) for x in trajectories]
-    states = np.array([x.states[i] for x, i in zip(trajectories, picks, strict=True)])
-    needed = spectral_radii(feature_map, matrices, states) * interval / _STEP_SIZE
+    points = [(x.states[i], x.inputs(x.ts[i])) for x, i in zip(trajectories, picks, strict=True)]
+    states, inputs = map(np.array, zip(*points, strict=True))
+    needed = spectral_radii(feature_map, matrices, states, inputs) * interval / _STEP_SIZE
     return (2 ** np.ceil(np.log2(np.clip(needed, 1, most)))).astype(int)
 
 
@@ -133,7 +139,7 @@ def _on_device(tree: Any, data: EncodedRuns) -> Any:
 
     def put(x: Float[np.ndarray, "..."]) -> Any:
         with np.errstate(over="ignore"):
-            return jax.device_put(np.asarray(x, dtype)) if eqx.is_inexact_array(x) else x
+            return jax.device_put(np.array(x, dtype, order="C")) if eqx.is_inexact_array(x) else x
 
     return jax.tree.map(put, tree)
 

@@ -28,7 +28,7 @@ def learn(
     samples: int | None = None,
     seed: int = 0,
 ) -> LearnedModel:
-    """Fit ȧ = W φ(a, μ) to runs by ridge regression. With polynomials, it is operator inference.
+    """Fit ȧ = W φ(a, μ, u(t)) to runs by ridge regression, as in operator inference.
 
     Whatever of `features`, `form` and `ridge` is not given is chosen by solving whole runs that
     were left out of the fit. `rom.sample.error` is the error there.
@@ -40,7 +40,8 @@ def learn(
     ```
 
     Args:
-        runs: One or more full solutions. The numbers in their `args` are the parameters μ.
+        runs: One or more full solutions. The numbers in their `args` are the parameters μ, and
+            the signals there are the inputs u.
         basis: The basis to learn in.
         model: A function `rhs` or a `Stepper`, if there is one. It is sampled near the runs.
         features: A list such as `[Constant(), Linear(parameter_degree=1), Quadratic()]`, from
@@ -64,7 +65,8 @@ def learn(
             f"The best model found {outcome} on {where} runs, where the basis loses "
             f"{100 * data.projection_error:.2g} %. Give more runs, closer saves or the full model. "
             "Check too that the state and args fix the motion: a state needs its velocities as "
-            "well as its displacements, and a forcing must be the same in all runs.",
+            "well as its displacements, and a forcing that differs between runs must be a Signal "
+            "in args.",
             ToleranceWarning,
         )
     return rom
@@ -73,7 +75,8 @@ def learn(
 def doubts_about(data: EncodedRuns, rom: LearnedModel) -> list[str]:
     """What a user should know of the data that this model was fitted to."""
     doubts = []
-    equations, unknowns = len(equations_of(data, rom.form).rates), rom.sample.weights.shape[1]
+    equations = len(equations_of(data, rom.form).rates)
+    unknowns = sum(block.shape[1] for block in rom.sample.blocks)
     if equations < unknowns:
         doubts.append(
             f"The fit has {equations} samples for {unknowns} unknowns, so the ridge decides the "

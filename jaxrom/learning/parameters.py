@@ -12,6 +12,7 @@ from jaxtyping import Float, Int
 
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
+from jaxrom.core.signal import without_signals
 from jaxrom.core.trees import describe
 from jaxrom.core.types import Args
 from jaxrom.learning.features import Values, combinations, namespace, products
@@ -148,16 +149,18 @@ def _is_numeric(leaf: Any) -> bool:
 
 
 def _numeric_leaves(args: Args) -> list[tuple[str, Any]]:
-    leaves = jax.tree.leaves_with_path(args)
+    leaves = jax.tree.leaves_with_path(without_signals(args))
     return [("args" + jax.tree_util.keystr(path), x) for path, x in leaves if _is_numeric(x)]
 
 
 def _others(args: Args) -> list[Any]:
-    return [leaf for leaf in jax.tree.leaves(args) if not (_is_numeric(leaf) or eqx.is_array(leaf))]
+    leaves = jax.tree.leaves(without_signals(args))
+    return [leaf for leaf in leaves if not (_is_numeric(leaf) or eqx.is_array(leaf))]
 
 
 def _keys(args: Args) -> tuple[str, ...]:
     """A tuple, a list and an array of the same numbers are alike, so positions do not count."""
-    paths = [path for path, leaf in jax.tree.leaves_with_path(args) if _is_numeric(leaf)]
+    leaves = jax.tree.leaves_with_path(without_signals(args))
+    paths = [path for path, leaf in leaves if _is_numeric(leaf)]
     named = [key for path in paths for key in path if not hasattr(key, "idx")]
     return tuple(dict.fromkeys(jax.tree_util.keystr((key,), simple=True) for key in named))

@@ -4,6 +4,7 @@ Runs lie on a few curves, and say nothing of what happens just beside them. That
 strays, and what decides whether it comes back.
 """
 
+import functools
 import itertools
 
 import equinox as eqx
@@ -12,9 +13,11 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.basis import Basis
+from jaxrom.core.signal import holding, inputs_at
 from jaxrom.core.trees import combine
 from jaxrom.core.types import Args, State
 from jaxrom.dynamics import AbstractFullModel
+from jaxrom.learning.inputs import InputMap
 from jaxrom.learning.parameters import ParameterMap
 from jaxrom.learning.trajectories import RateSamples, Trajectory, as_real, joined
 from jaxrom.runtime.compile import tuned_jit
@@ -32,7 +35,7 @@ def sample_model(
     basis: Basis,
     trajectories: list[Trajectory],
     every_args: list[Args],
-    parameters: ParameterMap,
+    maps: tuple[ParameterMap, InputMap],
     count: int,
     seed: int,
     map_steps: int | None = None,
@@ -41,11 +44,16 @@ def sample_model(
 
     They are of the rate, or else of the map that takes `map_steps` of the model's own steps.
     """
-    rng, found = np.random.default_rng(seed), []
+    (parameters, inputs), rng, found = maps, np.random.default_rng(seed), []
     moves = _move_sizes(basis, np.concatenate([x.states for x in trajectories]))
     for trajectory in itertools.islice(itertools.cycle(trajectories), -(-count // _BATCH)):
         other = every_args[rng.integers(len(every_args))]
         args = _between(every_args[trajectory.run], other, rng.uniform(0, 0.5))
+        if inputs.names:
+            source = trajectories[rng.integers(len(trajectories))]
+            args = holding(
+                np.asarray(inputs_at(rng.choice(source.ts), every_args[source.run])), args
+            )
         picks = rng.integers(len(trajectory.ts), size=_BATCH)
         states = trajectory.states[picks] + moves * rng.normal(size=(_BATCH, len(moves)))
         rates = _projected_rates(model, basis, trajectory.ts[picks], states, args, map_steps or 1)
@@ -54,7 +62,8 @@ def sample_model(
         if model.dt is not None and map_steps is None:
             # (a⁺ − a)/Δt is the rate at the midpoint, to second order.
             ts, states = ts + model.dt / 2, states + model.dt / 2 * rates
-        drawn = trajectory._replace(parameters=np.asarray(parameters(args)))
+        history = functools.partial(inputs, args=args)
+        drawn = trajectory._replace(parameters=np.asarray(parameters(args)), inputs=history)
         found.append(drawn.samples(ts, states, rates))
     return joined(found)
 

@@ -14,9 +14,11 @@ from jaxrom.learning.features import (
     Constant,
     Cubic,
     Forcing,
+    Inputs,
     Linear,
     Quadratic,
     Tanh,
+    with_inputs,
 )
 from jaxrom.learning.fit import equations_of, fit
 from jaxrom.learning.model import Form, LearnedModel
@@ -37,6 +39,8 @@ _EQUATIONS_PER_UNKNOWN = 2
 # Products of the leading modes alone: half of them, within these limits.
 _FEWEST_LEADING, _MOST_LEADING = 4, 20
 _HIGHEST_CUBIC_RANK = 8
+# Or only the largest products: this many for each mode, if that is under half of them.
+_PRODUCTS_PER_MODE = 8
 # Fewer units than this for each mode add little to a linear model.
 _TANH_UNITS, _UNITS_PER_MODE = (64, 128, 256), 4
 # A forcing can mimic any run, and would then fail from another start. So it is tried only where the
@@ -63,6 +67,10 @@ def select(
     """
     best = _select_form(data, candidates or candidate_features(data), form, ridge, tol, seed)
     assert best is not None
+    enough = max(tol, _EXACT, data.projection_error / _GAIN)
+    if data.inputs.names and not candidates and _error(best) > enough:
+        richer, goal = _with_input_products(data), _GAIN * _error(best)
+        best = _select_form(data, richer, form or best.form, ridge, tol, seed, goal) or best
     goal = max(_GAIN_OF_A_FORCING * _error(best), tol)
     is_explained = _error(best) <= (tol or _UNEXPLAINED) or goal <= data.projection_error
     if candidates or is_explained or not data.folds:
@@ -119,7 +127,9 @@ def candidate_features(data: EncodedRuns) -> list[Features]:
     first = min(highest, 1)
 
     def with_affine(degree: int, *others: AbstractFeature) -> Features:
-        return Constant(parameter_degree=degree), Linear(parameter_degree=degree), *others
+        affine = Constant(parameter_degree=degree), Linear(parameter_degree=degree)
+        inputs = Inputs(parameter_degree=degree)
+        return with_inputs([*affine, *others, inputs], len(data.inputs.names))
 
     # Parameters that only set the start are best left out, which degree 0 does.
     pairs = sorted({(0, 0), (first, 0), (highest, 0), (highest, first), (highest, highest)})
@@ -127,6 +137,8 @@ def candidate_features(data: EncodedRuns) -> list[Features]:
     found += [with_affine(own, Quadratic(parameter_degree=other)) for own, other in pairs]
     if (leading := min(rank // 2, _MOST_LEADING)) >= _FEWEST_LEADING:
         found += [with_affine(degree, Quadratic(leading)) for degree in sorted({0, highest})]
+    if (most := _PRODUCTS_PER_MODE * rank) < Quadratic().size(rank) / 2:
+        found.append(with_affine(first, Quadratic(most=most)))
     for degree in range(first + 1):
         if rank <= _HIGHEST_CUBIC_RANK:
             products = Quadratic(parameter_degree=degree), Cubic(parameter_degree=degree)
@@ -148,15 +160,24 @@ def _forced_features(data: EncodedRuns) -> list[Features]:
     saves = max(len(x.ts) for x in data.trajectories)
     pieces, degree = int(np.clip(saves // _SAVES_PER_PIECE, 1, _MOST_PIECES)), _highest_degree(data)
     forcings = [Forcing(pieces, parameter_degree=own) for own in sorted({0, min(degree, 1)})]
-    # The most flexible in the parameters, of each family of features.
-    families = {tuple(map(type, x)): x for x in candidate_features(data)}.values()
-    return [(*features, forcing) for features in families for forcing in forcings]
+    return [(*features, forcing) for features in _families(data) for forcing in forcings]
+
+
+def _with_input_products(data: EncodedRuns) -> list[Features]:
+    degree = min(_highest_degree(data), 1)
+    products = [Inputs(2, bilinear, parameter_degree=degree) for bilinear in (False, True)]
+    return [(*features[:-1], inputs) for features in _families(data) for inputs in products]
+
+
+def _families(data: EncodedRuns) -> list[Features]:
+    """The most flexible in the parameters, of each kind of set."""
+    return list({tuple(map(type, x)): x for x in candidate_features(data)}.values())
 
 
 def features_like(rom: LearnedModel) -> Features:
     """This model's features, for other runs or more modes. Those add no products."""
     return [
-        type(x)(len(x.among), parameter_degree=x.parameter_degree)
+        type(x)(x.modes, len(x.factors[0]), parameter_degree=x.parameter_degree)
         if isinstance(x, AbstractProducts)
         else x
         for x in rom.sample.feature_map.features

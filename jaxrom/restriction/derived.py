@@ -1,6 +1,7 @@
 """The restriction that is derived from a right-hand side's trace."""
 
 import dataclasses
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -14,11 +15,9 @@ from jaxrom.restriction.entries import Ids, everything, layout, picker, take_kno
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
 from jaxrom.runtime.compile import ProgramOwner
-from jaxrom.runtime.rhs import evaluate
-from jaxrom.runtime.stale import cached
-from jaxrom.tracing.graph import Graph, Level, Node
+from jaxrom.runtime.stale import cached, recording_calls
 from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
-from jaxrom.tracing.trace import trace
+from jaxrom.tracing.time_tables import Resizer, trace_call
 
 # The slot of a zero that carries the check on index arrays, so that it is not optimised out.
 GUARD = -1
@@ -47,6 +46,25 @@ class DerivedRestriction(ProgramOwner):
     def __reduce__(self) -> tuple[Any, ...]:
         """A program cannot be pickled, so it is derived again."""
         return _derive_again, (self.signature, self.state, self.rows, self.digest)
+
+    def for_call(self, rhs: RightHandSide, args: Args) -> "DerivedRestriction":
+        """Itself, or the same rows derived for signals and tables of another length."""
+        resizer, known = self._resized
+        with jax.core.eval_context(), recording_calls(None):
+            if (signature := resizer.for_call(rhs, args)) is None:
+                return self
+            if signature not in known:
+                known[signature] = _derive(signature, self.state, self.rows)
+        if not np.array_equal(known[signature].stencil, self.stencil):
+            raise ValueError(
+                "With a table of this length the right-hand side reads other entries of the state "
+                "than those that were sampled. Keep the length, or pass a jaxrom.Signal."
+            )
+        return known[signature]
+
+    @functools.cached_property
+    def _resized(self) -> tuple[Resizer, dict[Signature, "DerivedRestriction"]]:
+        return Resizer(self.signature, self.state, self.digest), {}
 
     def prepare(self, values: list[Array], changed: list[Array]) -> Slots:
         """The work on the parameters alone, from what `Signature.extract` gives."""
@@ -93,25 +111,10 @@ def derive(rhs: RightHandSide, y: PyTree, rows: Ids, args: Args) -> DerivedRestr
     return min(found, key=lambda derived: len(derived.program.whole))
 
 
-def _trace(signature: Signature, state: PyTree) -> tuple[Graph, bytes | None]:
-    leaves, structure = jax.tree.flatten(state)
-
-    def flat_rhs(t: Array, *values: Array) -> list[Array]:
-        rhs, args = signature.rebuild(values[len(leaves) :])
-        y = jax.tree.unflatten(structure, values[: len(leaves)])
-        return jax.tree.leaves(evaluate(rhs, t, y, args))
-
-    inputs = [
-        Node((), jnp.result_type(float), Level.TIME),
-        *(Node(leaf.shape, leaf.dtype, Level.STATE) for leaf in leaves),
-        *(Node(leaf.shape, leaf.dtype, Level.PARAMETER) for leaf in signature.traced),
-    ]
-    return trace(flat_rhs, inputs), signature.digest(state)
-
-
 def _derive(signature: Signature, y: PyTree, rows: Ids) -> DerivedRestriction:
     leaves, state = jax.tree.leaves(y), jax.tree.map(_outline, y)
-    graph, digest = cached((Graph, signature.key(state)), lambda: _trace(signature, state))
+    graph = trace_call(signature, state)
+    digest = cached((bytes, signature.key(state)), lambda: signature.digest(state))
     starts = np.cumsum([0, *(leaf.size for leaf in leaves)])
     wanted = [
         layout(np.unique(rows[(rows >= start) & (rows < start + leaf.size)]) - start, leaf.shape)

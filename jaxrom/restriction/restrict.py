@@ -40,6 +40,7 @@ class Prepared(eqx.Module):
     """What a restriction needs of `args`: no more than its sample of each field."""
 
     slots: dict[int, Array]
+    derived: DerivedRestriction = eqx.field(static=True)
 
 
 class Restriction(eqx.Module):
@@ -77,9 +78,8 @@ class Restriction(eqx.Module):
         """Do the work on `args` alone, once; pass the result in their place inside a loop."""
         if self.derived is None or isinstance(args, Prepared):
             return args
-        return Prepared(
-            _prepare(self.derived, *self.derived.signature.extract(self.function, args))
-        )
+        derived = self.derived.for_call(self.function, args)
+        return Prepared(_prepare(derived, *derived.signature.extract(self.function, args)), derived)
 
     def __call__(
         self, t: ArrayLike, state: Inexact[ArrayLike, " stencil"], args: Args = None
@@ -103,7 +103,7 @@ _prepare = tuned_jit(DerivedRestriction.prepare)
 def _evaluate(part: Restriction, t: Array, state: Array, args: Args) -> Array:
     if part.derived is None:
         return jnp.ravel(watched(part.function, t, state, args))
-    return part.derived.evaluate(t, state, args.slots)
+    return args.derived.evaluate(t, state, args.slots)
 
 
 def restrict(

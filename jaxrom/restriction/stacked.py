@@ -19,7 +19,7 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.restriction.derived import GUARD, DerivedRestriction
 from jaxrom.restriction.entries import Ids, everything
 from jaxrom.restriction.program import Program, Slots
-from jaxrom.restriction.restrict import ByHand, Restriction, perturb, restrict
+from jaxrom.restriction.restrict import ByHand, Prepared, Restriction, perturb, restrict
 from jaxrom.restriction.stacked_planner import plan_stacked
 from jaxrom.restriction.tables import (
     Member,
@@ -53,6 +53,7 @@ class _Plan(ProgramOwner):
         self._arguments = derived, rows, entries, dtype, slots
         self.rows, self.dtype = rows, dtype
         self.program: Program | None = None
+        self._resized = dict[DerivedRestriction, _Plan]()
         self.stencils = for_all(entries, len(rows))
         if derived is not None:
             graph = _trace(derived, Node(entries.shape, dtype, Level.STATE), entries, slots)
@@ -60,6 +61,17 @@ class _Plan(ProgramOwner):
             wanted = [np.searchsorted(np.unique(rows), rows), np.searchsorted(entries, rows)]
             self.program = plan_stacked(graph, wanted)
             self.stencils = entries[self.program.needs[0]]
+
+    def for_call(self, prepared: Prepared) -> "_Plan":
+        """Itself, or the plan for signals and tables of another length."""
+        own, rows, entries, dtype, _ = self._arguments
+        if (derived := prepared.derived) is own:
+            return self
+        if derived not in self._resized:
+            slots: Any = jax.tree.map(lambda x: np.zeros(x.shape, x.dtype), prepared.slots)
+            with jax.core.eval_context():
+                self._resized[derived] = _Plan(derived, rows, entries, dtype, slots)
+        return self._resized[derived]
 
     def __deepcopy__(self, memo: Any) -> "_Plan":
         return self
@@ -102,6 +114,8 @@ def _evaluate(part: StackedRestriction, member: Member, t: Array, state: Array, 
     if plan.program is None:
         rates = union(t, state[np.searchsorted(plan.stencils[0], union.stencil)], args)
         return take_line(rates, np.searchsorted(union.rows, plan.rows), member)
+    plan = plan.for_call(args)
+    assert plan.program is not None
     inputs = [state.astype(plan.dtype)]
     for value, needs in zip(
         [t, *_in_order(args.slots).values()], plan.program.needs[1:], strict=True

@@ -16,6 +16,9 @@ from jaxrom.tracing.primitives import kind_of
 
 Shape = tuple[int, ...]
 
+# Arrays of up to this many entries are lists of scalars. Larger ones are fields.
+MOST_SCALARS = 16
+
 
 class Level(enum.IntEnum):
     """The fastest-changing input that a value depends on."""

@@ -13,7 +13,7 @@ from jaxrom.analysis.errors import safe_sqrt
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves, stack, with_fields
 from jaxrom.core.types import Args
-from jaxrom.integrate.shifted import Shifted
+from jaxrom.integrate.retimed import Shifted
 from jaxrom.integrate.solve import Scheme, trial_solve
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit

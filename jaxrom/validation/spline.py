@@ -6,6 +6,7 @@ import numpy as np
 from jaxtyping import Float, Inexact
 from scipy.interpolate import CubicSpline, RBFInterpolator
 
+from jaxrom.core.signal import has_signals
 from jaxrom.learning.parameters import ParameterMap
 from jaxrom.validation.projected import ProjectedRun
 
@@ -29,6 +30,8 @@ def spline_error(runs: Sequence[ProjectedRun]) -> float | None:
     """On the worst held-out run and variable. None unless runs at other args share its times."""
     fitted = [run for run in runs if not run.held_out]
     parameters = ParameterMap.of([run.full.args for run in fitted])
+    if has_signals(runs[0].full.args):
+        return None
     if not parameters.count or not all(np.array_equal(x.full.ts, runs[0].full.ts) for x in runs):
         return None
     points = np.array([parameters(run.full.args) for run in fitted])
