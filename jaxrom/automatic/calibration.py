@@ -1,6 +1,8 @@
 """From a model and its companion to an estimate that is right on the runs."""
 
 import dataclasses
+from collections.abc import Sequence
+from typing import Any
 
 import jax
 import numpy as np
@@ -11,6 +13,7 @@ from jaxrom.automatic.steps import path_of
 from jaxrom.automatic.trial import Trial
 from jaxrom.validation.estimate import Companion, ErrorEstimator, seen_squares
 from jaxrom.validation.numbers import as_floats
+from jaxrom.validation.outputs import OutputEstimator, OutputRun, Reference
 from jaxrom.validation.projected import ProjectedRun
 from jaxrom.validation.scales import PerVariable
 
@@ -20,14 +23,14 @@ class Calibration:
     """Both trials are in leading modes of the data's basis.
 
     Attributes:
-        outside_span: What lies outside the span of the data in a run that it does not hold.
+        judged: The data with some runs held out, which show what lies outside its span.
     """
 
     policy: Policy
     data: TrainingData
     model: Trial
     richer: Trial
-    outside_span: PerVariable
+    judged: TrainingData
 
     def companion(self, seconds: float) -> Companion:
         trial, estimator = self.richer, self._estimator()
@@ -40,6 +43,16 @@ class Calibration:
             blind=trial.rom is self.model.rom and estimator.tail == self._rank,
             seconds=seconds,
         )
+
+    def for_outputs(self, runs: list[OutputRun]) -> OutputEstimator:
+        runs = self._counted(runs)
+        paths = [(path_of(self.model, run), path_of(self.richer, run)) for run in runs]
+        return OutputEstimator.of(runs, paths, _outside_span(self.judged.references))
+
+    def _counted(self, runs: list[Any]) -> list[Any]:
+        """A model that misses tol on a training run must never be thought to meet it."""
+        held_out = [run for run in runs if run.held_out]
+        return held_out if held_out and self.model.error <= self.policy.tol else runs
 
     @property
     def _rank(self) -> int:
@@ -54,11 +67,8 @@ class Calibration:
             tail=self._tail(),
             seen_loss=jax.device_put(as_floats(self._seen_loss())),
         )
-        # A model that misses tol on a training run must never be thought to meet it.
-        is_good = self.model.error <= self.policy.tol
-        counted = data.held_out if data.held_out and is_good else data.runs
-        missed = np.max([self._missed(estimator, run) for run in counted], axis=0)
-        offset = np.maximum(missed, self.outside_span[data.judged])
+        missed = np.max([self._missed(estimator, run) for run in self._counted(data.runs)], axis=0)
+        offset = np.maximum(missed, _outside_span(self.judged.runs)[data.judged])
         return dataclasses.replace(estimator, offset=jax.device_put(as_floats(offset)))
 
     def _missed(self, estimator: ErrorEstimator, run: ProjectedRun) -> PerVariable:
@@ -89,3 +99,7 @@ class Calibration:
         entered = np.pad(entered, ((0, 0), (0, rank - rom.basis.rank)))
         moved = np.linalg.norm(starts - entered, axis=1)
         return float(np.hypot([run.lost_at_start(rank) for run in runs], moved).max())
+
+
+def _outside_span(runs: Sequence[Reference]) -> PerVariable:
+    return np.max([run.projection_errors[-1] for run in runs if run.held_out], axis=0)

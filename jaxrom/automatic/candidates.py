@@ -91,12 +91,13 @@ class Candidates:
     learns: bool = False
     projects: bool = True
     save_interval: float = 0.0
+    has_signals: bool = False
 
     @classmethod
     def of(cls, task: Task, data: TrainingData) -> "Candidates":
         policy, choices, errors = task.policy, task.choices, data.projection_errors
         interval = float(np.diff(np.asarray(data.runs[0].full.ts)).mean())
-        learned = cls(policy, choices, errors, None, (), True, False, interval)
+        learned = cls(policy, choices, errors, None, (), True, False, interval, data.has_signals)
         if not task.traceable or choices.projection is LearnedModel:
             return learned
         found = _structure(task, data)
@@ -260,8 +261,11 @@ class Candidates:
         policy, choices, found, linear = self.policy, self.choices, self.structure, self.first()
         if choices.rank or choices.rows is not None or linear.rank < policy.local_from_rank:
             return ()
-        if self.least_error > policy.tol or (
-            found is not None and (found.nonlocal_operations or found.degree == 1)
+        # A controller needs one step that goes on from the last, and matrices of full rank.
+        if (
+            data.has_signals
+            or self.least_error > policy.tol
+            or (found is not None and (found.nonlocal_operations or found.degree == 1))
         ):
             return ()
         span = max(self.rank_for(policy.span_share), policy.local_from_rank)

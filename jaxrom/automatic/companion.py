@@ -69,7 +69,7 @@ class CompanionSearch:
     def _refined(self, rom: Any) -> Trial:
         """At a step that adds little error, and that is clear of the edge of stability."""
         policy, model, choices = self._policy, self.model, self.task.choices
-        search = StepSearch(rom, self.data.runs, policy)
+        search = StepSearch(rom, self.data.references, policy)
         if (own := rom.stepping) is not None and own.compulsory:
             return search.trial(own.scheme, own.dt)
         scheme = choices.scheme or (RK4() if model.scheme.explicit else model.scheme)

@@ -43,7 +43,8 @@ def step_cost(scheme: Any, rate: float, unknowns: int) -> float:
         return scheme.order * rate
     # About four rates and four solves, and a Jacobian with its inverse whenever that is renewed.
     jacobian = unknowns * rate + unknowns**3
-    return 4 * (rate + unknowns**2) + jacobian / getattr(scheme, "refresh", 1)
+    renewals = 0 if getattr(scheme, "at_origin", False) else 1 / getattr(scheme, "refresh", 1)
+    return 4 * (rate + unknowns**2) + renewals * jacobian
 
 
 def _equation_cost(equation: JaxprEqn) -> float:

@@ -13,19 +13,22 @@ from jaxtyping import Float
 from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.cost import rate_cost
 from jaxrom.automatic.full_model import state_at
+from jaxrom.automatic.outputs import FullOutputs
 from jaxrom.automatic.second_order import Pairs, find_pairs, shared_basis
 from jaxrom.automatic.split import Portion, hold_out, some_times, thinned
 from jaxrom.automatic.task import Task
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.blockwise import SnapshotMatrix, leading_modes
 from jaxrom.basis.weights import read_weights
-from jaxrom.core.solution import Solution
+from jaxrom.core.signal import has_signals
+from jaxrom.core.solution import Solution, with_inputs_alike
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.variables import Variables
 from jaxrom.integrate.model import as_model
 from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.threads import map_in_parallel
+from jaxrom.validation.outputs import OutputRun, Reference
 from jaxrom.validation.projected import Mask, ProjectedRun, RunProjector
 from jaxrom.validation.scales import Scales, balancing_weights
 
@@ -68,10 +71,26 @@ class TrainingData:
         """The variables that move in any run."""
         return np.any([run.judged for run in self.runs], axis=0)
 
+    @property
+    def has_signals(self) -> bool:
+        return has_signals(self.runs[0].full.args)
+
+    @functools.cached_property
+    def references(self) -> Sequence[Reference]:
+        """The runs as `tol` sees them: by their state, or by their outputs."""
+        return self.output_runs(self.basis) if self.source.task.judges_outputs else self.runs
+
+    def output_runs(self, basis: Basis) -> list[OutputRun]:
+        """With the outputs reduced in these leading modes."""
+        outputs = self.source.outputs
+        assert outputs is not None
+        reduced = outputs.reduced(basis, self.fitted)
+        return [outputs.on(run, reduced) for run in self.runs]
+
     @functools.cached_property
     def projection_errors(self) -> Float[np.ndarray, " k"]:
-        """That of the worst run and variable, at ranks 1, 2, …"""
-        return np.max([run.projection_errors for run in self.runs], axis=(0, 2))
+        """That of the worst run and variable or output, at ranks 1, 2, …"""
+        return np.max([run.projection_errors for run in self.references], axis=(0, 2))
 
     def with_nothing_held_out(self, keep_basis: bool = False) -> "TrainingData":
         portions = [Portion(number, False) for number in range(len(self.source.runs))]
@@ -86,7 +105,7 @@ def training_data(
 ) -> TrainingData:
     """`held_out` numbers the runs to judge on."""
     task.show("POD")
-    policy, budget = task.policy, budget or Budget()
+    policy, budget, runs = task.policy, budget or Budget(), with_inputs_alike(runs)
     portions, judged_on = hold_out(runs, policy.held_out_every, held_out)
     source, started = FullRuns.of(task, runs), time.perf_counter()
 
@@ -130,6 +149,7 @@ class FullRuns:
     variables: Variables
     moves: list[Mask]
     weights: Any
+    outputs: FullOutputs | None
     pairs: Pairs | None
     energy: float | None
     rank: int
@@ -158,6 +178,7 @@ class FullRuns:
             variables=variables,
             moves=[each.moves for each in scales],
             weights=balancing_weights(scales, variables) if task.weights is None else task.weights,
+            outputs=FullOutputs.of(task, runs),
             pairs=find_pairs(rhs, runs) if rhs is not None and finds_pairs else None,
             energy=None if rank else 1 - (policy.pod_share * policy.tol) ** 2,
             rank=rank or policy.largest_rank,

@@ -45,7 +45,7 @@ def evaluate(
     policy, choices = task.policy, task.choices
     lenient = dataclasses.replace(policy, tol=policy.absorbed_share * policy.tol)
     to_beat /= policy.least_gain
-    start = StepSearch(rom, data.runs, lenient, to_beat).best(choices.scheme, choices.dt)
+    start = StepSearch(rom, data.references, lenient, to_beat).best(choices.scheme, choices.dt)
     start = start._replace(warnings=tuple(warnings))
     return train(start, task, data) if start.is_stable and start.cost <= to_beat else Trial.failed()
 
@@ -76,7 +76,10 @@ def train(start: Trial, task: Task, data: TrainingData) -> Trial:
                 ).rom
         except (ValueError, TypeError, NotImplementedError):  # It blows up, or has no gradient.
             break
-        before, trial = trial, StepSearch(rom, data.runs, policy).trial(trial.scheme, trial.dt)
+        before, trial = (
+            trial,
+            StepSearch(rom, data.references, policy).trial(trial.scheme, trial.dt),
+        )
         if trial.error <= policy.goal:
             break
         if not trial.error < policy.progress * before.error:
@@ -89,7 +92,7 @@ def _untrained(rom: AbstractReducedModel, task: Task, data: TrainingData, to_bea
     policy, choices = task.policy, task.choices
 
     def search(rom: AbstractReducedModel) -> StepSearch:
-        return StepSearch(rom, data.runs, policy, to_beat)
+        return StepSearch(rom, data.references, policy, to_beat)
 
     found = search(rom).best(choices.scheme, choices.dt)
     if not found.rom.has_tau() or choices.tau is not None or found.error <= policy.goal:

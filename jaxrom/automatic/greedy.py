@@ -19,10 +19,13 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import stack
 from jaxrom.core.variables import Variables
 from jaxrom.core.warnings import DataWarning, collected, warn
+from jaxrom.hyper.reduced_outputs import output_along
 from jaxrom.integrate import SolveError, solve
 from jaxrom.io.cache import cached_solve
+from jaxrom.problems.bounds import unit_points
 from jaxrom.problems.problem import Problem
 from jaxrom.validation.numbers import varying_entries
+from jaxrom.validation.outputs import OutputRun
 from jaxrom.validation.projected import RunProjector
 from jaxrom.validation.scales import Scales
 from jaxrom.validation.start import encode_start
@@ -37,7 +40,7 @@ _FINAL = ("basis", "chaos", "mismatch")
 
 @dataclasses.dataclass
 class Greedy:
-    """Candidates are known by their number in `problem.train_args`."""
+    """Candidates are known by their number in `problem.candidate_args`."""
 
     problem: Problem
     task: Task
@@ -45,11 +48,13 @@ class Greedy:
 
     def __post_init__(self) -> None:
         self._policy, self._candidates = self.task.policy, self.problem.candidate_args
-        self._points = _in_unit_box(self._candidates)
+        bounds = self.problem.bounds
+        self._points = _in_unit_box(self._candidates) if bounds is None else unit_points(*bounds)
         self._distinct = _distinct(self._candidates, self._points)
         self._made: dict[int, tuple[Solution, Scales]] = {}
         self._tests: list[dict[str, Any]] = []
         self._run_seconds = 0.0
+        self._failed: int | None = None
 
     def run(self) -> Reduction:
         offsets = np.linalg.norm(self._points - self._points.mean(axis=0), axis=1)
@@ -106,8 +111,16 @@ class Greedy:
         return Pipeline(self.task, data, self.budget.scaled(_BUILDING)).run()
 
     def _training_data(self) -> TrainingData:
-        """The central run is held out, so that each run that is chosen after it is fitted."""
-        runs = list(self._runs.values())
+        """The run that failed last is held out, if the others span it. It then sets the rank.
+
+        Otherwise the central run is, so that each run that is chosen after it is fitted.
+        """
+        runs, policy = list(self._runs.values()), self._policy
+        if self._failed is not None:
+            place = list(self._runs).index(self._failed)
+            data = training_data(self.task, runs, [place], self.budget)
+            if data.projection_errors.min() <= policy.basis_share * policy.tol:
+                return data
         return training_data(self.task, runs, [0] if len(runs) > 1 else None, self.budget)
 
     def _fill_basis(self) -> TrainingData:
@@ -143,14 +156,29 @@ class Greedy:
             if (errors := self._test(model, number, doubts)) is None:
                 del doubts[number]
             elif (error := max(filter(None, errors.values()), default=0.0)) > model.tol:
+                self._failed = number
+                self._add_worst(doubts, len(self._runs) // self._policy.runs_per_added - 1)
                 judged_on = f"the test run at args = {self._candidates[number]!s:.60}"
+                own: Any = {
+                    "output_errors" if self.task.judges_outputs else "variable_errors": errors
+                }
                 return dataclasses.replace(
-                    model, error=error, variable_errors=errors, judged_on=judged_on, cause="budget"
+                    model, error=error, judged_on=judged_on, cause="budget", **own
                 )
             else:
                 passed += 1
                 doubts = {x: own for x, own in doubts.items() if x != number and own > model.tol}
         return None
+
+    def _add_worst(self, estimates: dict[int, float], count: int) -> None:
+        """Run the full model at up to that many more of those that are thought to miss tol."""
+        for _ in range(count):
+            doubts = {
+                x: y for x, y in estimates.items() if x not in self._made and y > self._policy.tol
+            }
+            if not doubts or not self.budget.scaled(_BUILDING).has_time(self._run_seconds):
+                return
+            self._run_full(self._worst(doubts, apart=True))
 
     def _estimates(self, model: Reduction) -> dict[int, float]:
         """For each waiting candidate. One at a time, they reuse the programs of the search."""
@@ -179,11 +207,16 @@ class Greedy:
         options: Any = {"dt": model.dt, "scheme": model.scheme, "args": full.args, "throw": False}
         reduced = solve(model.rom, encode_start(basis, y0).coordinates, full.ts, **options)
         variables = Variables.of(y0, self.task.variable_axis)
-        run = RunProjector(basis, variables).project(full, scales.moves, held_out=True)
+        run: Any = RunProjector(basis, variables).project(full, scales.moves, held_out=True)
+        names: Any = variables.names
+        if (outputs := model.reduced_outputs) is not None and self.task.judges_outputs:
+            values = {name: output_along(self.task.outputs[name], full) for name in outputs.shapes}
+            run, names = OutputRun(run, outputs, values), outputs.shapes
         errors = run.errors(np.asarray(reduced.ys))
         error = float(errors.max())
+        self.task.show(f"test: error {error:.2g}, estimated as {estimates[number]:.2g}")
         self._tests.append({"candidate": number, "estimate": estimates[number], "error": error})
-        by_name = zip(variables.names, errors.tolist(), run.judged, strict=True)
+        by_name = zip(names, errors.tolist(), run.judged, strict=True)
         return {name: own if counts else None for name, own, counts in by_name}
 
     def _spread_out(self, total: int) -> None:
@@ -214,9 +247,10 @@ class Greedy:
     def _for_all_candidates(self, model: Reduction) -> Reduction:
         """It has passed where it was thought worst, and so counts as validated at them all."""
         assert model.validity is not None
-        states = map(self.problem.initial_state, self._candidates)
+        every = [*self._candidates, *(self.problem.bounds or ())]
+        states = map(self.problem.initial_state, every)
         starts = stack([encode_start(model.rom.basis, y0) for y0 in states])
-        validity = model.validity.including(self._candidates, starts)
+        validity = model.validity.including(every, starts)
         return dataclasses.replace(model, validity=validity)
 
     @property

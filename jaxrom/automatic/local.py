@@ -7,6 +7,7 @@ from jaxrom.automatic.policy import Policy
 from jaxrom.spaces import LocalBases
 from jaxrom.spaces.clusters import squared_distances
 from jaxrom.spaces.local_bases import local_from_coordinates
+from jaxrom.validation.outputs import Reference
 from jaxrom.validation.projected import Path, ProjectedRun
 
 _RANKS = (6, 8, 10, 12, 14, 17, 20, 24, 28, 34, 40, 48, 56, 64, 80, 96)
@@ -29,16 +30,17 @@ def local_projection_errors(data: TrainingData, span: int, count: int) -> dict[i
     widest = local_bases(data, span, count, ranks[-1])
     centers, origins, frames = map(np.asarray, (widest.centers, widest.origins, widest.frames))
 
-    def errors(run: ProjectedRun) -> list[float]:
+    def errors(run: ProjectedRun, reference: Reference) -> list[float]:
         zs = run.coordinates[:, :span]
         nearest = squared_distances(zs, centers).argmin(axis=1)
         projections = np.zeros((len(ranks), *zs.shape), zs.dtype)
         for number, (origin, frame) in enumerate(zip(origins, frames, strict=True)):
             inner = (zs[nearest == number] - origin) @ frame.conj().T
             projections[:, nearest == number] = [origin + inner[:, :r] @ frame[:r] for r in ranks]
-        return [run.errors(path).max() for path in projections]
+        return [reference.errors(path).max() for path in projections]
 
-    return dict(zip(ranks, np.max(list(map(errors, data.runs)), axis=0).tolist(), strict=True))
+    worst = np.max(list(map(errors, data.runs, data.references)), axis=0)
+    return dict(zip(ranks, worst.tolist(), strict=True))
 
 
 def _fitted_coordinates(data: TrainingData, span: int) -> Path:

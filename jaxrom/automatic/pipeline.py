@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,19 +17,23 @@ from jaxrom.automatic.diagnose import DataCheck, Diagnosis
 from jaxrom.automatic.evaluate import evaluate, train
 from jaxrom.automatic.full_model import FullSolver
 from jaxrom.automatic.report import Cause
-from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.result import Reduction, larger_basis
 from jaxrom.automatic.search import chosen, meets, nearly_learned, next_fallback, next_specification
 from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.steps import StepSearch, path_of, reduced_run
 from jaxrom.automatic.task import Task
 from jaxrom.automatic.trial import Trial
 from jaxrom.core.warnings import JaxromWarning, warn
+from jaxrom.hyper.reduced_outputs import ReducedOutputs
 from jaxrom.runtime.threads import in_parallel
 from jaxrom.runtime.timing import timed
 from jaxrom.validation.defect import DefectCheck, SteppedModel
 from jaxrom.validation.domain import Validity
 from jaxrom.validation.estimate import Companion
+from jaxrom.validation.inputs import InputRanges
+from jaxrom.validation.outputs import OutputEstimator, Reference
 from jaxrom.validation.spline import spline_error
+from jaxrom.validation.tables import plain_tables
 
 # Only the reported speed-up depends on these.
 _SECONDS_TO_TIME, _SOLVES_TIMED = 0.1, 5
@@ -42,6 +46,8 @@ class Final(NamedTuple):
     data: TrainingData
     companion: Companion
     defect_check: DefectCheck | None
+    outputs: ReducedOutputs | None
+    output_estimator: OutputEstimator | None
 
 
 @dataclasses.dataclass
@@ -134,7 +140,7 @@ class Pipeline:
 
     def _part_at_fault(self, best: Trial) -> Cause:
         """Whether it would meet tol at another step, or on the whole mesh."""
-        policy, runs = self._policy, self.data.runs
+        policy, runs = self._policy, self.data.references
         free = StepSearch(best.rom, runs, policy)
         if self.task.choices.dt and free.best(best.scheme, None).error <= policy.tol:
             return "step"
@@ -195,9 +201,14 @@ class Pipeline:
         if trial is None:
             return None
         richer = richer or dataclasses.replace(search, model=trial).finer(self.budget)
-        outside_span = np.max([run.projection_errors[-1] for run in self.data.held_out], axis=0)
-        companion = Calibration(policy, data, trial, richer, outside_span).companion(seconds)
-        return Final(trial, data, companion, check)
+        calibration = Calibration(policy, data, trial, richer, self.data)
+        outputs, estimator = None, None
+        if data.source.outputs is not None:
+            task.show("reducing the outputs")
+            runs = data.output_runs(larger_basis(trial.rom, richer.rom))
+            outputs = runs[0].outputs
+            estimator = calibration.for_outputs(runs) if task.judges_outputs else None
+        return Final(trial, data, calibration.companion(seconds), check, outputs, estimator)
 
     def _tried_beyond(self, specification: Specification) -> Trial | None:
         """A "no" should be quick, so any larger model that the search met will do beside it."""
@@ -211,7 +222,7 @@ class Pipeline:
     ) -> Reduction:
         """`judged` is the model that held some data out."""
         task, tol, held_out = self.task, self._policy.tol, self.data.held_out
-        final, data, companion, defect_check = found
+        final, data = found.trial, found.data
         for message, kind in final.warnings:
             warn(message, kind)
         task.show("timing")
@@ -220,7 +231,6 @@ class Pipeline:
             seconds = min(_SECONDS_TO_TIME, self.budget.seconds / 20)
             full_seconds, baseline = self._check.solver.seconds_for(self._judge.full, seconds)
         is_learned = specification.is_learned
-        by_name = zip(data.variables.names, judged.held_out.tolist(), data.judged, strict=True)
         return Reduction(
             rom=final.rom,
             dt=final.dt,
@@ -234,14 +244,19 @@ class Pipeline:
             online_seconds=self._time(final, data),
             full_seconds=full_seconds,
             baseline=baseline,
-            variable_errors={name: error if counts else None for name, error, counts in by_name},
+            variable_errors=_held_out_errors(judged, data.variables.names, self.data.runs),
             projection_error=self._candidates.least_error,
-            validity=Validity.of(data.runs, final.rom.basis.rank, tol, held_out),
-            companion=companion,
+            validity=Validity.of(
+                data.runs, final.rom.basis.rank, tol, held_out, self._inputs(final)
+            ),
+            companion=found.companion,
             trained=specification.trained,
             refitted=final is not judged,
             evidence=self._diagnosis.evidence if cause and self._diagnosis else "",
-            defect_check=defect_check,
+            defect_check=found.defect_check,
+            reduced_outputs=found.outputs,
+            output_estimator=found.output_estimator,
+            output_errors=self._output_errors(judged),
             full_model=task.rhs if is_learned else None,
             starts=RunStarts.of(data.runs, final.rom.basis) if is_learned else None,
             spline_error=spline_error(self.data.runs) if is_learned else None,
@@ -254,11 +269,36 @@ class Pipeline:
         self.task.show("recording the defects")
         model = SteppedModel(final.rom, final.dt, final.scheme, self.task.rhs)
         paths = [path_of(final, run) for run in data.runs]
-        return DefectCheck.of(
-            model, data.variables, data.runs, paths, judged.error, self._policy.tol
-        )
+        errors = final.error, judged.error, self._policy.tol
+        return DefectCheck.of(model, data.variables, data.runs, paths, *errors)
+
+    def _output_errors(self, judged: Trial) -> dict[str, float | None]:
+        if self.data.source.outputs is None:
+            return {}
+        runs: Any = self.data.references
+        runs = runs if self.task.judges_outputs else self.data.output_runs(judged.rom.basis)
+        return _held_out_errors(judged, runs[0].outputs.shapes, runs)
+
+    def _inputs(self, final: Trial) -> InputRanges | None:
+        runs, rom = self.data.source.runs, final.rom
+        if rom.needs_rhs:
+            tables, is_autonomous = plain_tables(rom.rhs, runs)
+        else:
+            tables, is_autonomous = [], rom.is_autonomous
+        return InputRanges.of(runs, tables, final.dt, is_autonomous)
 
     def _time(self, trial: Trial, data: TrainingData) -> float:
         run = next(each for each in data.runs if each.full is self._judge.full)
         work = functools.partial(reduced_run, trial.rom, trial.scheme, trial.dt, run)
         return min(timed(work)[1].run for _ in range(_SOLVES_TIMED))
+
+
+def _held_out_errors(
+    trial: Trial, names: Iterable[str], runs: Sequence[Reference]
+) -> dict[str, float | None]:
+    """None for one that never moves."""
+    errors = np.max([run.errors(path_of(trial, run)) for run in runs if run.held_out], axis=0)
+    moves = np.any([run.judged for run in runs], axis=0)
+    return {
+        x: float(e) if counts else None for x, e, counts in zip(names, errors, moves, strict=True)
+    }

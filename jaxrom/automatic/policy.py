@@ -30,6 +30,8 @@ class Policy:
     # The first model's basis and sample may miss so much, which leaves a little for its step.
     basis_share: float = 0.6
     sample_share: float = 0.3
+    # An output's own sample should add nothing that shows beside the model's error.
+    output_share: float = 0.03
     # A stiff problem's rates magnify the sample's error, but none has needed less than this.
     least_sample_share: float = 0.0015
     # The next rank over the last: enough to make a difference, and too little to overshoot far.
@@ -89,10 +91,15 @@ class Policy:
     step_growth: float = 1.3
     # At the edge of stability a new parameter could blow up, so the steps are this many times more.
     stability_margin: float = 1.25
+    # Or this many times, so far as the solve then costs nothing beside its call.
+    wide_margin: float = 3.0
+    negligible: float = 2e5
     # Steps are searched on about this many runs, and the one that is found is tried on them all.
     runs_searched: int = 5
     # An explicit scheme that is unstable at this many steps may be beaten by a stiff one.
     stiff_steps: int = 200
+    # A model with signals is run for longer than its data, so a smaller gain is worth the search.
+    stiff_steps_with_signals: int = 50
     # A projection is seldom stiffer than its full model. One that blows up with this many times the
     # full model's explicit steps is unstable in itself, and no step or scheme will mend it.
     hopeless_steps: float = 2.0
@@ -149,6 +156,8 @@ class Policy:
     first_runs: int = 4
     # So many tests passed in a row outweigh an estimate that is still above tol.
     passes: int = 3
+    # After a failed test, one run is added for each so many that there are. A round takes long.
+    runs_per_added: int = 5
     # So many rounds in a row may make no progress: with the basis, and with the model.
     basis_patience: int = 2
     round_patience: int = 4

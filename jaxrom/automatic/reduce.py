@@ -3,8 +3,8 @@
 import logging
 import math
 import numbers
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Mapping, Sequence
+from typing import Any, Literal
 
 import numpy as np
 
@@ -12,11 +12,12 @@ from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.data import training_data
 from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.greedy import Greedy
+from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.pipeline import Pipeline
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.task import Choices, SpaceMaker, Task
-from jaxrom.core.inputs import positive_integer
+from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.solution import Data, Solution, as_runs
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.warnings import RankWarning, SamplingWarning, ToleranceWarning, collected, warn
@@ -55,6 +56,8 @@ def reduce(
     variable_axis: int | str | None = None,
     evaluators: Sequence[str | type[AbstractEvaluator]] = (),
     spaces: Sequence[SpaceMaker] = (),
+    outputs: Mapping[str, RightHandSide] | None = None,
+    judge: Literal["state", "outputs"] = "state",
 ) -> Reduction:
     """A cheap reduced model whose fluctuation error ‖ũ − u‖ / ‖u − ū‖ is at most `tol`.
 
@@ -66,9 +69,10 @@ def reduce(
     A function is projected and hyper-reduced. From a `Stepper`, from data alone, or from a function
     that neither folds nor restricts, a model is learned first: see `learn`.
 
-    Given a `Problem` and no data, it chooses the runs too. It starts from four of `train_args`,
-    runs the full model where the estimated error is worst, and fits again if that run shows the
-    model to miss `tol`. The runs go through `cached_solve`, so a kill loses none that had ended.
+    Given a `Problem` and no data, it chooses the runs too. It starts from four of `train_args`, or
+    of points between its `bounds`. It runs the full model where the estimated error is worst, and
+    fits again if that run shows the model to miss `tol`. The runs go through `cached_solve`, so a
+    kill loses none that had ended.
 
     ```python
     best = jaxrom.reduce(rhs, runs, tol=1e-2)
@@ -78,7 +82,7 @@ def reduce(
 
     Args:
         rhs: A function, a `Stepper` or None. Or a `Problem`, which also gives the defaults of
-            `weights`, `cells`, `full_dt` and `full_scheme`.
+            `weights`, `cells`, `outputs`, `full_dt` and `full_scheme`.
         data: Full solutions, each with its own `args`. Give at least three if you can.
         tol: The fluctuation error allowed.
         weights: The inner product's weights: see `pod`. By default all variables count alike.
@@ -102,6 +106,9 @@ def reduce(
         evaluators: More evaluators to try, by name or class. One is chosen if it is the cheapest.
         spaces: More spaces to try, likewise. Each is a function `space(basis, runs)` that makes one
             inside the basis that it is given.
+        outputs: Named functions `output(t, y, args)`, such as sensors, for `best.outputs`.
+        judge: What `tol` is for. With "outputs" the model is only as large as they ask. With
+            "state" their errors are only reported.
     """
     _check_data(rhs, data)
     _check_numbers(tol, budget)
@@ -110,8 +117,11 @@ def reduce(
         problem, rhs = rhs, rhs.rhs
         weights = problem.weights if weights is None else weights
         cells = problem.cells if cells is None else cells
+        outputs = problem.outputs if outputs is None else outputs
         full_dt = problem.dt if full_dt is None else full_dt
         full_scheme = full_scheme or problem.scheme
+    one_of(judge, ("state", "outputs"), "judge")
+    outputs = read_outputs({} if outputs is None else outputs, judge)
     rhs = None if rhs is None else as_rhs(rhs)
     dt, full_dt = (None if step is None else float(read_step(step)) for step in (dt, full_dt))
     rank = None if rank is None else positive_integer(rank, "rank")
@@ -138,7 +148,7 @@ def reduce(
         policy = Policy(float(tol))
         task = Task(
             rhs, policy, choices, weights, variable_axis, full_dt, full_scheme, show, traceable
-        )
+        )._replace(outputs=outputs, judges_outputs=judge == "outputs")
         if runs is not None:
             training = training_data(task, runs, budget=time_budget)
             result = Pipeline(task, training, time_budget).run()

@@ -58,10 +58,10 @@ def report(best: Any) -> str:
         "error": f"{best.error:.2g} on {best.judged_on}; {best.training_error:.2g} in training",
         "refitted": "to all runs, with the same settings; the held-out error is from before that"
         * best.refitted,
-        "by variable": ", ".join(
-            f"{name} {'does not move' if error is None else format(error, '.2g')}"
-            for name, error in (best.variable_errors or {}).items()
-        ),
+        "judged by": "the outputs" if best.output_estimator else "",
+        "by variable": ", ".join(_describe_errors(best.variable_errors)),
+        "by output": _describe_outputs(best),
+        "inputs": ", ".join(best.input_names),
         "spline": ""
         if best.spline_error is None
         else f"{best.spline_error:.2g} there, by interpolating the runs over args with no model",
@@ -73,6 +73,18 @@ def report(best: Any) -> str:
     }
     rows = [f"  {name:13}{text}" for name, text in lines.items() if text]
     return "\n".join([verdict(best), *rows])
+
+
+def _describe_errors(errors: dict[str, float | None] | None) -> list[str]:
+    return [
+        f"{name} {'does not move' if error is None else format(error, '.2g')}"
+        for name, error in (errors or {}).items()
+    ]
+
+
+def _describe_outputs(best: Any) -> str:
+    pairs = zip(best.output_errors or {}, _describe_errors(best.output_errors), strict=True)
+    return ", ".join(f"{text} ({best.reduced_outputs.outputs[x].method})" for x, text in pairs)
 
 
 def _describe_learning(best: Any) -> str:

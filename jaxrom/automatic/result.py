@@ -12,19 +12,24 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.automatic.batch import Members, has_lists
+from jaxrom.automatic.control import Plant, StateSpace, linearized, observed, one_step, read_inputs
+from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.warm import WarmCall
 from jaxrom.basis import Basis
-from jaxrom.core.inputs import as_args, is_traced
+from jaxrom.core.inputs import as_args, as_inexact, is_traced
 from jaxrom.core.kinds import Kind
+from jaxrom.core.signal import input_shapes, scalar_names
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
-from jaxrom.core.types import Args, RightHandSide
+from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.core.warnings import ExtrapolationWarning, warn
+from jaxrom.hyper.reduced_outputs import OutputFunctions, Outputs, ReducedOutputs
 from jaxrom.integrate.failure import SolveError
 from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.signal_check import warn_of_signals
 from jaxrom.integrate.solve import solve
 from jaxrom.integrate.sweep import sweep
 from jaxrom.problems.problem import initial_state
@@ -34,6 +39,7 @@ from jaxrom.validation.defect import DefectCheck, Finding, SteppedModel
 from jaxrom.validation.domain import Unrecorded, Validity
 from jaxrom.validation.estimate import Companion, Paths, worst_error
 from jaxrom.validation.numbers import on_host
+from jaxrom.validation.outputs import OutputEstimator, worst_output_error
 from jaxrom.validation.start import Start, encode_start
 
 _REMEDY = "Add full runs that cover it to the data, and reduce again."
@@ -71,6 +77,10 @@ class Reduction(Kind):
         starts: For a learned `rom`, the times of its runs and their first states.
         spline_error: For a learned `rom`, the `error` of a cubic spline through the runs over their
             parameters, if they share their times.
+        output_errors: The held-out error of each output, by name. With `judge="outputs"` the worst
+            of these is `error`, and `variable_errors` are only reported.
+        reduced_outputs: The outputs as functions of the coordinates.
+        output_estimator: With `judge="outputs"`, what `estimate_error` adds to their gap.
         runs: The full runs that `reduce(problem)` made, in order. They are not saved.
         tests: For each of those that first served as a test of the model of its round: its
             "candidate" number in `train_args`, the "estimate" and the true "error".
@@ -103,6 +113,9 @@ class Reduction(Kind):
     starts: RunStarts | None = None
     spline_error: float | None = None
     operations: float | None = None
+    output_errors: dict[str, float | None] | None = None
+    reduced_outputs: ReducedOutputs | None = None
+    output_estimator: OutputEstimator | None = None
 
     @property
     def ok(self) -> bool:
@@ -123,6 +136,16 @@ class Reduction(Kind):
     def verdict(self) -> str:
         return verdict(self)
 
+    @property
+    def input_names(self) -> list[str]:
+        """One for each scalar of the signals in `args`, in pytree order."""
+        return scalar_names(self._input_shapes)
+
+    @property
+    def output_names(self) -> list[str]:
+        """One for each scalar of the outputs, with their names sorted."""
+        return scalar_names(self.reduced_outputs.shapes if self.reduced_outputs else {})
+
     def solve(self, y0: PyTree, ts: Any, **options: Any) -> Solution:
         """Run the model from the full state `y0`, or `y0(args)`. Options go to `jaxrom.solve`.
 
@@ -141,6 +164,8 @@ class Reduction(Kind):
         try:
             if solution is None:
                 solution = solve(self.rom, start.coordinates, ts, **self._stepping | options)
+            else:
+                warn_of_signals(options["args"], ts, self.dt)
         except SolveError as error:
             if not departures or error.solution is None:
                 raise
@@ -151,10 +176,51 @@ class Reduction(Kind):
                 "returns a status and the good steps instead.",
                 error.solution,
             ) from None
+        if options.get("save") is None:
+            departures = departures or " ".join(self._limits.departures_of_path(ts, solution.ys))
         # Only now, as a call that the model refuses has a better message of its own.
         if departures:
             warn(f"{departures} See estimate_error. {_REMEDY}", ExtrapolationWarning)
         return solution
+
+    def outputs(self, y0: PyTree, ts: Any, **options: Any) -> Outputs:
+        """The outputs of `solve` by name, with time first. The state is never decoded."""
+        outputs = self._required_outputs
+        run = self.solve(y0, ts, **options)
+        return outputs.along(run.ts, run.ys, run.args)
+
+    def step(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Coordinates:
+        """The coordinates after one step of `dt`, with the signals held at `u`.
+
+        Nothing is checked against what was validated, and a step that fails gives NaN or inf.
+
+        Args:
+            t: The time at the start of the step.
+            a: The coordinates then, such as `rom.basis.encode(y0)`.
+            u: An array in the order of `input_names`, or a dict by those or the signals' names.
+            args: As for `solve`, but the signals' own values are not read. It may be left out if
+                nothing else differs between the training runs.
+        """
+        plant = self._plant._replace(outputs=None)
+        plant.require_one_step()
+        return one_step(plant, *self._point(t, a, u, args))
+
+    def observe(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Outputs:
+        """The outputs at one point, by name. The arguments are `step`'s."""
+        plant = self._plant._replace(outputs=self._required_outputs)
+        return observed(plant, *self._point(t, a, u, args))
+
+    def linearize(
+        self, t: Any, a: Any, u: Any = None, *, args: Args = None, discrete: bool = False
+    ) -> StateSpace:
+        """The matrices A, B, C and D at one point. The other arguments are `step`'s.
+
+        The columns of B and D follow `input_names`, and the rows of C and D `output_names`.
+
+        Args:
+            discrete: Whether A and B are those of one `step`, in place of those of ȧ.
+        """
+        return linearized(self._plant, *self._point(t, a, u, args), bool(discrete))
 
     def sweep(
         self,
@@ -175,10 +241,13 @@ class Reduction(Kind):
         a0 = members.start.coordinates
         runs = sweep(self.rom, a0, ts, args=members.args, over=members.over, **options)
         inside = self._limits.holds(members.start, ts, members.args)
+        keeps_states = options.get("save") is None and options.get("keep") is None
+        inside = on_host(inside & self._limits.holds_path(runs.ys) if keeps_states else inside)
         outside = ~inside | np.zeros(members.size, bool)
         if not is_traced(outside) and outside.any():
             start, own = members.pick(first := int(outside.argmax()))
-            departures = " ".join(self._limits.departures(start, ts, own))
+            found = self._limits.departures(start, ts, own)
+            departures = " ".join(found or self._limits.departures_of_path(ts, runs.ys[first]))
             warn(
                 f"{outside.sum()} of {members.size} members leave what was validated: see "
                 f'stats["extrapolated"]. In member {first}, {departures}',
@@ -190,6 +259,8 @@ class Reduction(Kind):
         self, y0: PyTree, ts: Any, *, args: Args = None, over: str | Sequence[str] | None = None
     ) -> Float[Array, "*members"]:
         """The worst variable's fluctuation error of `solve`, estimated with no full solve.
+
+        With `judge="outputs"`, it is that of the worst output.
 
         It is about ‖ũ − û‖ / ‖û − mean(û)‖, where û is the solution of a richer model, the
         `companion`. It is infinite if either model fails. It is an estimate, and no bound.
@@ -218,7 +289,7 @@ class Reduction(Kind):
             )
         if len(ts := read_times(ts)) < 2 or (not is_traced(ts) and ts[0] == ts[-1]):
             raise ValueError("A fluctuation error needs at least two different times in ts.")
-        if over is None and self.validity.args.is_batch(args):
+        if over is None and self.validity.is_batch(args):
             over = "args"
         if (
             over == "args"
@@ -238,9 +309,13 @@ class Reduction(Kind):
         validity = self.validity and dataclasses.asdict(self.validity)
         return super().saved() | {"runs": (), "validity": validity, "full_model": None}
 
-    def with_full_model(self, rhs: RightHandSide) -> Self:
-        """What `load` makes of its `rhs`."""
-        return self if self.rom.needs_rhs else with_fields(self, full_model=rhs)
+    def with_code(self, rhs: RightHandSide | None, outputs: OutputFunctions | None) -> Self:
+        """What `load` makes of its `rhs` and its `outputs`."""
+        reduced = self.reduced_outputs
+        if reduced is not None and outputs is not None:
+            reduced = reduced.with_functions(read_outputs(outputs), self._larger_basis)
+        full_model = None if self.rom.needs_rhs else rhs
+        return with_fields(self, full_model=full_model, reduced_outputs=reduced)
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
@@ -258,7 +333,44 @@ class Reduction(Kind):
     @property
     def _larger_basis(self) -> Basis:
         assert self.companion is not None
-        return max(self.rom.basis, self.companion.rom.basis, key=lambda basis: basis.rank)
+        return larger_basis(self.rom, self.companion.rom)
+
+    @property
+    def _required_outputs(self) -> ReducedOutputs:
+        if self.reduced_outputs is None:
+            raise ValueError(
+                'This model has no outputs. Call reduce with outputs={"name": f}, or decode the '
+                "result of solve."
+            )
+        self.reduced_outputs.require_loaded()
+        return with_fields(self.reduced_outputs, probe=None)
+
+    @property
+    def _plant(self) -> Plant:
+        outputs = self.reduced_outputs and with_fields(self.reduced_outputs, probe=None)
+        return Plant(self.rom, self.dt, self.scheme, outputs)
+
+    @property
+    def _input_shapes(self) -> dict[str, tuple[int, ...]]:
+        inputs = self.validity and self.validity.inputs
+        return inputs.signal_shapes if inputs else {}
+
+    def _point(self, t: Any, a: Any, u: Any, args: Args) -> tuple[Array, Array, Array, Args]:
+        u = read_inputs(u, self._input_shapes)
+        if args is None and self.validity is not None and not self.validity.args.summary():
+            args = self.rom.reference.args if self.starts is None else self.starts.args
+        if (given := input_shapes(args)) != self._input_shapes:
+            raise ValueError(
+                f"args has signals of the shapes {given}, and this model's are {self._input_shapes}"
+                ". Pass args= as for solve, with any signals of those shapes."
+            )
+        self.rom.require_args(args)
+        if (a := self.rom.basis.as_coordinates(a)).ndim != 1 or np.ndim(t):
+            raise ValueError(
+                f"t must be one time and a one state, not of shapes {np.shape(t)} and {a.shape}. "
+                "Use jax.vmap for a batch."
+            )
+        return as_inexact(t, "t"), a, u, as_args(args)
 
     @property
     def _stepped(self) -> SteppedModel:
@@ -268,19 +380,19 @@ class Reduction(Kind):
     def _estimate_one(self, y0: PyTree, ts: Any, args: Args) -> Estimate:
         y0, args = initial_state(y0, args), as_args(args)
         start = _one_start(self._larger_basis, y0, args)
-        error, path = self._gap(start, ts, args, functools.partial(solve, throw=False))
+        error, path = self._gap(start, ts, args, functools.partial(solve, throw=False), False)
         check = self.defect_check
         return error, None if check is None else check.examine(self._stepped, y0, ts, path, args)
 
     def _estimate_part(self, part: Members, ts: Any) -> Estimate:
-        error, paths = self._gap(part.start, ts, part.args, part.sweep)
+        error, paths = self._gap(part.start, ts, part.args, part.sweep, "args" in part.over)
         check, y0, args = self.defect_check, part.initial_states(), part.args
         if check is None:
             return error, None
         return error, check.examine_each(self._stepped, y0, ts, paths, args, part.over)
 
     def _gap(
-        self, start: Start, ts: Any, args: Args, run: Callable[..., Solution]
+        self, start: Start, ts: Any, args: Args, run: Callable[..., Solution], batched_args: bool
     ) -> tuple[Float[Array, "*members"], Paths]:
         """The estimate from the companion alone, and the model's own solution."""
 
@@ -291,7 +403,11 @@ class Reduction(Kind):
         companion, own = self.companion, path(self)
         assert companion is not None
         trusted = self._limits.holds(start, ts, args) if companion.blind else np.array(True)
-        return worst_error(companion.gauge, start, own, path(companion), trusted), own
+        if self.output_estimator is None:
+            return worst_error(companion.gauge, start, own, path(companion), trusted), own
+        paths, outputs = (own, path(companion)), self._required_outputs
+        inputs = jnp.asarray(ts), paths, as_args(args), trusted, batched_args
+        return worst_output_error(self.output_estimator, outputs, *inputs), own
 
     def _reported(self, parts: list[Estimate]) -> Float[Array, "*members"]:
         """The parts joined, and infinite with a warning where the defect check fails."""
@@ -311,6 +427,10 @@ class Reduction(Kind):
 
     def __repr__(self) -> str:
         return report(self)
+
+
+def larger_basis(*roms: AbstractReducedModel) -> Basis:
+    return max((rom.basis for rom in roms), key=lambda basis: basis.rank)
 
 
 def _one_start(basis: Basis, y0: Any, args: Args) -> Start:

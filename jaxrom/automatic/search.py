@@ -150,8 +150,11 @@ def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
     missed = {x: trial for x, trial in trials.items() if x.is_linear and trial.error > policy.tol}
     # One that missed only on the held-out runs lacked data, which no closure makes up for.
     lacks_data = any(trial.training.max() <= policy.goal for trial in missed.values())
-    is_open = not lacks_data and not any(x.trained for x in trials)
-    if is_open and _is_trainable(best) and trials[best].cost < policy.expensive:
+    # Training also fits the runs' own signals, and loses accuracy under others.
+    is_open = not (lacks_data or candidates.has_signals or any(x.trained for x in trials))
+    # The gradient through a stiff scheme's inverse takes minutes, for a gain in speed alone.
+    is_quick = trials[best].cost < policy.expensive and trials[best].scheme.explicit
+    if is_open and _is_trainable(best) and is_quick:
         yield candidates.lean(best)
     gap = best.rank - max((x.rank for x in missed if x.rank < best.rank), default=best.rank)
     if gap >= max((policy.rank_growth[0] - 1) * best.rank, 2):

@@ -6,27 +6,34 @@ import math
 from collections.abc import Iterator, Sequence
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 
 from jaxrom.automatic.cost import rate_cost, step_cost
 from jaxrom.automatic.full_model import explicit_step
+from jaxrom.automatic.knots import Knots
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.trial import Trial, best_trial
 from jaxrom.core.solution import Solution, spread
-from jaxrom.integrate import BDF2, RK4, AbstractScheme, Rosenbrock
+from jaxrom.integrate import BDF2, RK4, AbstractScheme, CrankNicolson, Rosenbrock
 from jaxrom.integrate.solve import trial_solve
-from jaxrom.validation.projected import Path, ProjectedRun
+from jaxrom.runtime.compile import tuned_jit
+from jaxrom.validation.outputs import Reference
+from jaxrom.validation.projected import Path
 
 # An error within this factor of another is no worse.
 _AS_GOOD = 1.03
+# A Jacobian that is the same at so many times does not depend on the inputs.
+_TIMES = 32
 
 
-def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: ProjectedRun) -> Solution:
+def reduced_run(rom: Any, scheme: AbstractScheme, dt: float, run: Reference) -> Solution:
     a0, full = run.initial_coordinates(rom.basis), run.full
     return trial_solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args)
 
 
-def path_of(trial: Trial, run: ProjectedRun) -> Path:
+def path_of(trial: Trial, run: Reference) -> Path:
     return np.asarray(reduced_run(trial.rom, trial.scheme, trial.dt, run).ys)
 
 
@@ -35,7 +42,7 @@ class StepSearch:
     """For one model, aiming at the policy's goal. It gives up on steps that cost over `to_beat`."""
 
     rom: Any
-    runs: Sequence[ProjectedRun]
+    runs: Sequence[Reference]
     policy: Policy
     to_beat: float = math.inf
 
@@ -47,6 +54,9 @@ class StepSearch:
         full_count = max(self.span / dt if dt else math.inf for dt in steps)
         self._hopeless = self.policy.hopeless_steps * full_count
         self._blow_up_cost = 0.0
+        self._knots = Knots([run.full for run in self.runs])
+        # With signals, each step must follow from the state alone.
+        self._implicit = CrankNicolson() if self._knots.exist else BDF2()
 
     def best(self, scheme: AbstractScheme | None, dt: float | None) -> Trial:
         """The best scheme and step, of those that are not given, as judged on every run."""
@@ -59,19 +69,19 @@ class StepSearch:
     def _best_scheme(self, scheme: AbstractScheme | None, dt: float | None) -> Trial:
         policy = self.policy
         if scheme is not None or self.rom.least_squares:
-            return self._best_step(scheme or BDF2(), dt, self.to_beat)[0]
+            return self._best_step(scheme or self._implicit, dt, self.to_beat)[0]
         found, unstable = self._best_step(RK4(), dt, self.to_beat)
         if found.is_stable:
+            stiff_steps = (
+                policy.stiff_steps_with_signals if self._knots.exist else policy.stiff_steps
+            )
             # A model that is stable and misses tol would miss it with any scheme.
-            is_stiff = unstable >= policy.stiff_steps and found.cost > policy.fast_enough
+            is_stiff = unstable >= stiff_steps and found.cost > policy.fast_enough
             if not is_stiff or found.error > policy.tol:
                 return found
         elif dt is None and unstable >= self._hopeless:
             return found
-        # A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust.
-        # One costs K rates, so renewing it every K/2 steps adds half to a step.
-        refreshes = dict.fromkeys([max(self.rom.space.rank // 2, 8), 8, 1])
-        for stiff in (*(Rosenbrock(refresh=each) for each in refreshes), BDF2()):
+        for stiff in self._stiff_schemes():
             to_beat = min(self.to_beat, found.cost if found.error <= policy.tol else math.inf)
             if self._step_cost(stiff) * policy.fewest_steps > to_beat:
                 break
@@ -81,6 +91,20 @@ class StepSearch:
             if found.is_stable and (self.span / other.dt > 2 * unstable or stiff == Rosenbrock()):
                 break
         return found
+
+    def _stiff_schemes(self) -> list[AbstractScheme]:
+        """A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust."""
+        if not self._knots.exist:
+            # One costs K rates, so renewing it every K/2 steps adds half to a step.
+            refreshes = dict.fromkeys([max(self.rom.space.rank // 2, 8), 8, 1])
+            return [*(Rosenbrock(refresh=each) for each in refreshes), self._implicit]
+        run = self.runs[0]
+        ts, a = spread(np.asarray(run.full.ts), _TIMES), run.initial_coordinates(self.rom.basis)
+        slopes = np.asarray(_slopes_at_origin(self.rom, np.array(ts), a, run.full.args))
+        is_fixed = (
+            np.ptp(abs(slopes), axis=0).max() <= 100 * np.finfo(a.dtype).eps * abs(slopes).max()
+        )
+        return [*[Rosenbrock(at_origin=True)] * bool(is_fixed), Rosenbrock(), self._implicit]
 
     def trial(self, scheme: AbstractScheme, dt: float, on_all: bool = True) -> Trial:
         """A run that is worse than all those that are searched on joins them."""
@@ -103,6 +127,8 @@ class StepSearch:
 
     def step_for(self, count: int) -> float:
         """Steps that meet every saved time would be another program, with no interpolation."""
+        if self._knots.exist:
+            return self._knots.step_near(self.span / count)
         return self.span / (count + (count % self._saves == 0))
 
     def _best_step(
@@ -119,14 +145,18 @@ class StepSearch:
                 break
             trials.append(trial := self.trial(scheme, self.step_for(count), on_all=False))
             unstable = unstable if trial.is_stable else count
-            if len(trials) > 1 and not trials[-2].is_stable:
-                fewest = policy.stability_margin * count
+            if len(trials) == 1 or not trials[-2].is_stable:
+                for_nothing = min(
+                    policy.wide_margin * count, policy.negligible / self._step_cost(scheme)
+                )
+                fewest = max(policy.stability_margin * count * (len(trials) > 1), for_nothing)
             if trial.error <= policy.goal and count >= fewest:
                 trials[-1] = self.trial(scheme, trial.dt)
                 if trials[-1].error <= policy.goal:
                     return self._trimmed(trials[-1], fewest, policy.goal), unstable
             errors = [each.error for each in trials[-3:]]
             has_settled = len(errors) == 3 and max(errors) < min(_AS_GOOD * min(errors), np.inf)
+            has_settled &= count >= fewest
             if (
                 has_settled
                 or unstable >= self._hopeless
@@ -134,7 +164,8 @@ class StepSearch:
             ):
                 break
         least = min(trial.error for trial in trials)
-        cheapest = next(trial for trial in trials if trial.error <= _AS_GOOD * least)
+        good = [trial for trial in trials if trial.error <= _AS_GOOD * least]
+        cheapest = next((x for x in good if self.span / x.dt >= fewest), good[-1])
         found = self.trial(scheme, cheapest.dt if least <= 1 else trials[-1].dt)
         if found.error <= policy.tol:
             found = self._trimmed(found, fewest, min(_AS_GOOD * found.error, policy.tol))
@@ -150,9 +181,11 @@ class StepSearch:
 
     def _counts(self, scheme: AbstractScheme) -> Iterator[int]:
         most = max(self.policy.most_steps // (1 if scheme.explicit else 4), 4 * self._saves)
-        count = self.policy.fewest_steps
+        count, latest = self.policy.fewest_steps, math.inf
         while count <= most:
-            yield count
+            if (dt := self.step_for(count)) < latest:
+                yield count
+            latest = dt
             count = math.ceil(self.policy.step_growth * count)
 
     def _step_cost(self, scheme: AbstractScheme) -> float:
@@ -162,3 +195,10 @@ class StepSearch:
     def _rate_cost(self) -> float:
         run = self.runs[0]
         return rate_cost(self.rom, run.initial_coordinates(self.rom.basis), run.full.args)
+
+
+@tuned_jit
+def _slopes_at_origin(rom: Any, ts: Any, like: Any, args: Any) -> Any:
+    """J v for one v, at each time."""
+    origin, v = jnp.zeros_like(like), jnp.linspace(1, 2, len(like)).astype(like.dtype)
+    return jax.lax.map(lambda t: jax.jvp(lambda a: rom(t, a, args), (origin,), (v,))[1], ts)

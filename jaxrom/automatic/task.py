@@ -1,6 +1,7 @@
 """The arguments of `reduce`, checked."""
 
-from collections.abc import Callable
+import types
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 from jaxrom.automatic.policy import Policy
@@ -61,6 +62,7 @@ class Task(NamedTuple):
         rhs: The full model. None if there is only data.
         show: Takes a note on what is being done.
         traceable: Whether there is a full model, and JAX can trace it.
+        judges_outputs: Whether `tol` is for the outputs, in place of the state.
     """
 
     rhs: RightHandSide | None
@@ -72,6 +74,8 @@ class Task(NamedTuple):
     full_scheme: Scheme | None = None
     show: Callable[[str], None] = lambda note: None
     traceable: bool = True
+    outputs: Mapping[str, RightHandSide] = types.MappingProxyType({})
+    judges_outputs: bool = False
 
     @property
     def traced(self) -> RightHandSide | None:

@@ -64,19 +64,38 @@ class Signal(Kind):
         xp: Any = np if on_host and not isinstance(t, jax.Array) else jnp
         knots, values, t = xp.asarray(self.knots), xp.asarray(self.values), xp.asarray(t, float)
         reached = t + ROUND_OFF * xp.finfo(knots.dtype).eps * abs(t)
-        count = xp.searchsorted(knots, reached, side="right")
-        before, after = xp.maximum(count - 1, 0), xp.minimum(count, len(knots) - 1)
+        before = _last_reached(xp, knots, reached)
+        first = _rows(values, before)
         if self.held:
-            return values[before]
-        gap = knots[after] - knots[before]
-        part = (t - knots[before]) / xp.where(gap > 0, gap, 1)
+            return first
+        # Before the first knot, and after the last, both are that one.
+        after = xp.minimum(before + (reached >= knots[0]), len(knots) - 1)
+        start, end = _rows(knots, before), _rows(knots, after)
+        part = (t - start) / xp.where(end > start, end - start, 1)
         part = part.reshape(t.shape + (1,) * (values.ndim - 1)).astype(values.dtype)
-        return values[before] + part * (values[after] - values[before])
+        return first + part * (_rows(values, after) - first)
 
     def __repr__(self) -> str:
         if not eqx.is_array(self.knots) or not eqx.is_array(self.values):
             return eqx.tree_pformat(self)
         return f"Signal({'held' if self.held else 'linear'}, values {self.values.shape})"
+
+
+def _last_reached(xp: Any, knots: Any, t: Any) -> Any:
+    """Or 0. `jnp.searchsorted` has five times the operations, which a small model would feel."""
+    if xp is np:
+        return np.maximum(np.searchsorted(knots, t, side="right") - 1, 0)
+    found = jnp.zeros(t.shape, jnp.int32)
+    for bit in reversed(range(len(knots).bit_length())):
+        later = jnp.minimum(found + 2**bit, len(knots) - 1)
+        found = jnp.where(_rows(knots, later) <= t, later, found)
+    return found
+
+
+def _rows(array: Any, index: Any) -> Any:
+    if isinstance(array, np.ndarray):
+        return array[index]
+    return array.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
 def is_signal(node: Any) -> bool:

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Shaped
 
 from jaxrom.core.products import matmul
 from jaxrom.folding.parts import Factor
+from jaxrom.runtime.stored import stored
 
 # A vector x: ("power", d) is the monomials of degree d in the coordinates, and ("term", i) the
 # entries of term number i.
@@ -80,12 +81,13 @@ class BoundMap(eqx.Module):
 
     def _columns(self, scalars: Scalars, sources: Sources) -> Float[Array, " columns"]:
         vectors = {ONE: jnp.ones(1, self.offset.dtype), **sources}
-        return jnp.concatenate(
-            [
-                _scaled(vectors[source].astype(self.offset.dtype), [scalars[i] for i in factor])
-                for factor, source in self.blocks
-            ]
-        )
+        columns = [
+            _scaled(vectors[source].astype(self.offset.dtype), [scalars[i] for i in factor])
+            for factor, source in self.blocks
+        ]
+        # XLA would work the scalars out again for every entry of the join.
+        pairs = zip(self.blocks, columns, strict=True)
+        return jnp.concatenate([stored(x) if block.factor else x for block, x in pairs])
 
 
 def _scaled(array: Array, scalars: list[Array]) -> Array:

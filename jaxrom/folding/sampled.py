@@ -1,7 +1,7 @@
 """Folding with the linear parts exact, and a few entries of each non-linear term."""
 
 import dataclasses
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import numpy as np
 
@@ -36,14 +36,21 @@ class _NeedsWholeOperand(Exception):
 
 
 def fold_by_sampling(
-    traced: TracedRhs, frame: Frame, points: list[Point], size: SampleSize
+    traced: TracedRhs,
+    frame: Frame,
+    points: list[Point],
+    size: SampleSize,
+    strays: Sequence[Point] = (),
 ) -> Fold:
-    """What cannot be folded is left inside the terms, and evaluated whole with a warning."""
+    """What cannot be folded is left inside the terms, and evaluated whole with a warning.
+
+    A maximum or a minimum is to be right at the `strays` too, which lie off the data.
+    """
     checks = check_points(traced, frame, points)
     if size.every:
         settings = FoldSettings(every_entry(traced))
     else:
-        some = spread(points, 4 * SNAPSHOTS)
+        some = [*spread(points, 4 * SNAPSHOTS), *strays]
         settings = FoldSettings(attained(traced, frame, some, checks, size.tol))
     while True:
         program = FoldProgram(traced, settings)

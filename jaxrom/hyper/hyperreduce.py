@@ -8,8 +8,10 @@ from jaxrom.basis import Basis
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Data, as_runs, with_inputs_alike
+from jaxrom.core.trees import with_fields
 from jaxrom.hyper.patched import PatchedSample
 from jaxrom.hyper.request import Request, require_enough
+from jaxrom.hyper.sampled_fields import bases_of_sampled_fields
 from jaxrom.hyper.selection import deim, qdeim, read_cells
 from jaxrom.integrate.solve import Scheme
 from jaxrom.projection import AbstractReducedModel, Service
@@ -111,7 +113,8 @@ def hyperreduce(
         sample: AbstractEvaluator = PatchedSample.of(evaluator, request)
     else:
         sample = evaluator.build(request)
-    return rom.with_sample(sample).with_reference(request.reference.building_from(rom.rhs))
+    rom = rom.with_sample(sample).with_reference(request.reference.building_from(rom.rhs))
+    return with_fields(rom, field_bases=bases_of_sampled_fields(rom, runs))
 
 
 def methods_for(projection: type[AbstractReducedModel]) -> list[str]:

@@ -52,7 +52,7 @@ def restrict_output(output: RightHandSide, basis: Basis, data: Data) -> Restrict
             f"output must return one number or array, no larger than the state, not {value}."
         )
     part = checked_restriction(
-        _AsRate(output), reference.y, range(value.size), reference.args, reference.t
+        OutputAsRate(output), reference.y, range(value.size), reference.args, reference.t
     )
     if part.whole_operations and 2 * part.stencil.size > size:
         warn(
@@ -68,7 +68,7 @@ class _OutputSample(Sample):
     method: ClassVar[str] = "output"
 
 
-class _AsRate(eqx.Module):
+class OutputAsRate(eqx.Module):
     """An output in the first rows of a rate that is otherwise zero, so that `restrict` takes it."""
 
     output: RightHandSide

@@ -16,7 +16,7 @@ from jaxrom.core.solution import Solution
 from jaxrom.hyper import training
 from jaxrom.hyper.fitting import GappyFit, GramPod, choose_rank
 from jaxrom.hyper.host_basis import HostBasis
-from jaxrom.hyper.selection import Columns, Rows, grow, oversample
+from jaxrom.hyper.selection import Columns, Rows, grow, oversample, qdeim
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.solve import choose_scheme
 from jaxrom.projection import AbstractReducedModel
@@ -48,6 +48,13 @@ class Request:
     dt: Any
     scheme: Any
     by_hand: ByHand | None
+
+    @classmethod
+    def with_defaults(
+        cls, rom: AbstractReducedModel, runs: list[Solution], tol: float
+    ) -> "Request":
+        cells = np.arange(rom.basis.layout.size)
+        return cls(rom, runs, cells, None, tol, qdeim, 2.0, None, None, None, None, None)
 
     @functools.cached_property
     def reference(self) -> ReferenceSnapshot:

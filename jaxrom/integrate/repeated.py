@@ -13,9 +13,11 @@ from jaxrom.core.arrays import map_arrays
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, Flag
-from jaxrom.integrate.driver import MOST_STEPS, AbstractDriver, RunResult
+from jaxrom.integrate.driver import MOST_STEPS, RunResult
+from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme
+from jaxrom.integrate.signal_check import needs_no_warning
 from jaxrom.integrate.solve import prepare, workload_of
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.stale import have_changed
@@ -70,12 +72,14 @@ class RepeatedSolve:
 
 @functools.partial(tuned_jit, workload=workload_of)
 def _run(
-    y0: PyTree, args: Args, test: Test, fixed: tuple[AbstractDriver, Any]
+    y0: PyTree, args: Args, test: Test, fixed: tuple[FixedSteps, Any]
 ) -> tuple[RunResult, Args, Int[Array, ""]]:
     driver, model = fixed
     run = driver.advance(model, driver.begin(model, y0, args), args, jnp.int32(MOST_STEPS))
     result = driver.result(run)
-    outcome = jnp.where(test(driver.times, result.ys, args), _PASSED, _FAILED_TEST)
+    passed = test(driver.times, result.ys, args)
+    passed &= needs_no_warning(args, driver.times, driver.grid.dt)
+    outcome = jnp.where(passed, _PASSED, _FAILED_TEST)
     outcome = jnp.where((result.status == 0) & ~driver.is_suspect(model, run), outcome, _UNSOUND)
     if "iterations" not in result.stats:
         result = result._replace(status=None, stats=None)  # type: ignore[arg-type]

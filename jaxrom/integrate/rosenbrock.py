@@ -1,5 +1,6 @@
 """A linearly implicit scheme: stiff steps at a fixed cost, with no iteration."""
 
+import functools
 from collections.abc import Callable
 from typing import ClassVar
 
@@ -65,9 +66,12 @@ class Rosenbrock(AbstractScheme):
 
     Attributes:
         refresh: J is formed and inverted once in this many steps.
+        at_origin: Or once only, at y = 0, which for a model in a centred basis is the data's mean.
+            Unless that J changes in time, a step then follows from its state alone.
     """
 
     refresh: int = eqx.field(default=1, static=True)
+    at_origin: bool = eqx.field(default=False, static=True)
 
     order: ClassVar[int] = 3
 
@@ -81,22 +85,17 @@ class Rosenbrock(AbstractScheme):
                 f"Rosenbrock inverts a dense Jacobian, which is too large for {y.size} unknowns. "
                 "Use it for a reduced model, and BDF2() or CrankNicolson() for this one."
             )
+        if self.at_origin:
+            return _solver(_rate(model, step, args), step, jnp.zeros_like(y))
         return jnp.zeros((y.size, y.size), y.dtype)  # No inverse is zero, so this asks for one.
 
     def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped:
         (y, restore), t, dt = as_real_vector(step.history[0]), step.t, step.dt
-
-        @jax.jit  # Traced once for all stages.
-        def rate(t: Time, y: Vector) -> Vector:
-            return as_real_vector(evaluate(model, t, restore(y), args))[0]
-
-        def fresh() -> Float[Array, "n n"]:
-            _, tangent = linearize(lambda y: rate(t, y), y)
-            identity = jnp.eye(y.size, dtype=y.dtype)
-            jacobian = jax.lax.map(tangent, identity).T
-            return _GAMMA * inverse(combine((1, -_GAMMA * dt), (identity, jacobian)))
-
-        if self.refresh == 1:
+        rate = _rate(model, step, args)
+        fresh = functools.partial(_solver, rate, step, y)
+        if self.at_origin:
+            solver = step.carried
+        elif self.refresh == 1:
             solver = fresh()
         else:
             due = (step.number % self.refresh == 0) | largest_in_batch(
@@ -111,6 +110,20 @@ class Rosenbrock(AbstractScheme):
             side = combine((dt, _DRIFTS[i] * dt**2, *mixes[:i]), (slope, drift, *stages))
             stages.append(matmul(solver, side))
         return Stepped(restore(y + combine(_WEIGHTS, stages)), carried=solver)
+
+
+def _rate(model: AbstractModel, step: Step, args: Args) -> Rate:
+    """On real vectors. It is traced once for all stages."""
+    _, restore = as_real_vector(step.history[0])
+    return jax.jit(lambda t, y: as_real_vector(evaluate(model, t, restore(y), args))[0])
+
+
+def _solver(rate: Rate, step: Step, y: Vector) -> Float[Array, "n n"]:
+    """γ (I − γΔt J)⁻¹, with J at y."""
+    _, tangent = linearize(lambda y: rate(step.t, y), y)
+    identity = jnp.eye(y.size, dtype=y.dtype)
+    jacobian = jax.lax.map(tangent, identity).T
+    return _GAMMA * inverse(combine((1, -_GAMMA * step.dt), (identity, jacobian)))
 
 
 def _change_in_time(rate: Rate, t: Time, y: Vector) -> Vector:

@@ -48,7 +48,7 @@ def warn_of_signals(args: Args, ts: Any, dt: Any) -> None:
                 break
 
 
-def needs_no_warning(args: Args, ts: Float[Array, " times"], dt: float) -> Bool[Array, ""]:
+def needs_no_warning(args: Args, ts: Float[Array, " times"], dt: Any) -> Bool[Array, ""]:
     """A quick test that may be traced. False leaves it to `warn_of_signals`."""
     signals = signals_in(args).values()
     tests = [_covers(x.knots, x.held, ts) & _is_resolved(x.knots, dt) for x in signals]

@@ -31,7 +31,11 @@ class MissingFunctionError(TypeError):
 
 
 def load(
-    path: str | os.PathLike[str], rhs: RightHandSide | None = None, *, like: Any = None
+    path: str | os.PathLike[str],
+    rhs: RightHandSide | None = None,
+    *,
+    like: Any = None,
+    outputs: Any = None,
 ) -> Any:
     """What `save` wrote. No code from the file is ever run.
 
@@ -43,6 +47,7 @@ def load(
         like: Your own classes and functions, if the file needs any: a τ module, a `by_hand`
             restriction, or a state or `args` of your own class. Give one, a tuple of several, or
             a model that holds them. Their numbers are replaced by the saved ones.
+        outputs: For a result of `reduce`, the functions of its outputs. Linear ones need none.
     """
     rhs = None if rhs is None else as_rhs(rhs)
     path, templates = Path(path).expanduser(), subtrees(like)
@@ -57,9 +62,9 @@ def load(
         item = _Decoder(reader, rhs, like).decode(reader.content)
     except KeyError as error:
         raise ValueError(f"{path} is damaged: it lacks {error}. Save or copy it again.") from error
-    return (
-        item.with_full_model(rhs) if rhs is not None and hasattr(item, "with_full_model") else item
-    )
+    if hasattr(item, "with_code"):
+        return item.with_code(rhs, outputs)
+    return item
 
 
 @dataclasses.dataclass
@@ -109,6 +114,7 @@ class _Decoder:
         parts = self.fields(node["settings"]) | {"basis": self.basis(node["basis"])}
         parts |= {"within": self.decode(node.get("space")), "sample": None}
         parts |= {"view": None, "patch_bases": None}
+        parts |= {"field_bases": self.decode(node.get("field_bases"))}
         rhs = self.rhs if kind.needs_rhs else None
         rom = construct(kind, rhs=rhs, reference=ReferenceSnapshot(), **parts)
         if node["witness"] is None:

@@ -77,6 +77,8 @@ def _model(writer: Writer, rom: AbstractReducedModel) -> Json:
     if rom.sample is not None:
         names = {"kind": name_of(type(rom.sample)), "method": rom.sample.method}
         node["sample"] = names | _fields(writer, rom.sample.saved())
+    if rom.field_bases is not None:
+        node["field_bases"] = _encode(writer, rom.field_bases)
     if rom.within is not None:
         node["space"] = _encode(writer, rom.within)
     return node

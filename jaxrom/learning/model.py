@@ -11,6 +11,7 @@ from jaxrom.integrate import RK4, Euler
 from jaxrom.integrate.explicit import AbstractRungeKutta
 from jaxrom.integrate.model import Stepping
 from jaxrom.learning.evaluator import Learned
+from jaxrom.learning.features import Forcing
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.evaluator import AbstractEvaluator
 
@@ -59,6 +60,11 @@ class LearnedModel(AbstractReducedModel):
     @property
     def stepping(self) -> Stepping:
         return Stepping(self.dt, self.scheme, compulsory=self.form == "map")
+
+    @property
+    def is_autonomous(self) -> bool:
+        """Whether it reads t only for its inputs."""
+        return not any(isinstance(x, Forcing) for x in self.sample.feature_map.features)
 
     @property
     def takes_tangents(self) -> bool:

@@ -12,6 +12,7 @@ from jaxrom.core.types import Args, RightHandSide
 from jaxrom.dynamics import as_rhs
 from jaxrom.integrate.model import as_model
 from jaxrom.integrate.solve import Scheme, solve
+from jaxrom.problems.bounds import draw_between, read_bounds
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -31,7 +32,10 @@ class Problem:
         test_args: Parameters to judge a reduced model at.
         weights: The inner product's weights, for `pod`.
         cells: The cell of each entry of the state, as integers that broadcast to it.
-        outputs: Named functions `output(t, y, args)`, such as a lift, for `solve(save=...)`.
+        outputs: Named functions `output(t, y, args)`, such as a lift, for `reduce` and for
+            `solve(save=...)`.
+        bounds: In place of `train_args`: the lowest and the highest `args`, between which
+            `reduce(problem)` chooses.
     """
 
     rhs: RightHandSide
@@ -45,11 +49,16 @@ class Problem:
     weights: Any = None
     cells: Any = None
     outputs: Mapping[str, Callable[..., Any]] = dataclasses.field(default_factory=dict)
+    bounds: tuple[Args, Args] | None = None
 
     def __post_init__(self) -> None:
         object.__setattr__(self, "rhs", as_rhs(self.rhs))
         for name in ("y0", "ts", "args", "train_args", "test_args", "weights", "cells"):
             object.__setattr__(self, name, with_own_copies(getattr(self, name)))
+        if self.bounds is not None:
+            if self.train_args is not None:
+                raise ValueError("Give bounds or train_args, but not both.")
+            object.__setattr__(self, "bounds", read_bounds(self.bounds))
         if self.dt is None:
             if (own := as_model(self.rhs).stepping) is None:
                 raise TypeError(
@@ -59,7 +68,9 @@ class Problem:
 
     @property
     def candidate_args(self) -> list[Any]:
-        """`train_args` as a list, or else `args` alone."""
+        """`train_args` as a list, or points between the bounds, or else `args` alone."""
+        if self.bounds is not None:
+            return draw_between(*self.bounds)
         if self.train_args is None:
             return [self.args]
         if not (candidates := list(self.train_args)):

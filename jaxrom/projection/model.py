@@ -20,6 +20,7 @@ from jaxrom.integrate.explicit import Euler
 from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel, Stepping
 from jaxrom.integrate.scheme import AbstractScheme, Step
 from jaxrom.projection.evaluator import AbstractEvaluator
+from jaxrom.projection.fields import FieldBases
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.projection.tangent_mesh import TangentMesh
@@ -47,6 +48,8 @@ class AbstractReducedModel(AbstractModel, Kind):
     view: AbstractMesh | None = eqx.field(default=None, init=False, repr=False)
     # The space's flat patches on the whole mesh. They are large, and so made for one solve only.
     patch_bases: PatchBases | None = eqx.field(default=None, init=False, repr=False)
+    # For the fields in `args` that the evaluator samples.
+    field_bases: FieldBases | None = eqx.field(default=None, init=False, repr=False)
     reference: ReferenceSnapshot = eqx.field(
         default=ReferenceSnapshot(), static=True, init=False, repr=False
     )
@@ -82,6 +85,7 @@ class AbstractReducedModel(AbstractModel, Kind):
         )
 
     def __call__(self, t: ArrayLike, a: Coordinates, args: Args = None) -> Coordinates:
+        args = self._along_field_bases(args)
         if self.view is not None:
             return self.equation(t, a, args)
         point, patch = self.enter(a)
@@ -114,7 +118,9 @@ class AbstractReducedModel(AbstractModel, Kind):
         return with_fields(self, view=mesh)
 
     def with_sample(self, sample: AbstractEvaluator | None) -> Self:
-        return with_fields(self, sample=sample)
+        return with_fields(
+            self, sample=sample, field_bases=None if sample is None else self.field_bases
+        )
 
     def with_reference(self, reference: ReferenceSnapshot) -> Self:
         return with_fields(self, reference=reference)
@@ -165,7 +171,9 @@ class AbstractReducedModel(AbstractModel, Kind):
 
     def bind(self, args: Args) -> Self:
         if self.sample is not None:
-            return self.with_sample(self.sample.reading(self.rhs).bind(args))
+            return self.with_sample(
+                self.sample.reading(self.rhs).bind(self._along_field_bases(args))
+            )
         if self.space.flat_patches:
             return with_fields(self, patch_bases=patch_bases(self.space))
         return self
@@ -219,6 +227,9 @@ class AbstractReducedModel(AbstractModel, Kind):
         if self.sample is not None:
             notes.append(repr(self.sample))
         return f"{type(self).__name__}({', '.join(notes)})"
+
+    def _along_field_bases(self, args: Args) -> Args:
+        return args if self.field_bases is None else self.field_bases(args)
 
     def _one_state(self, a: Coordinates) -> Coordinates:
         """Check `a`: `decode` would read a full state of the right width as a batch."""

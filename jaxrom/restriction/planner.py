@@ -17,7 +17,7 @@ from jaxrom.restriction.local import Local, Need, Rule
 from jaxrom.restriction.moves import follow, is_move
 from jaxrom.restriction.program import Instruction, Program
 from jaxrom.runtime.stored import stored
-from jaxrom.tracing.graph import Graph, Level, Node, Operation
+from jaxrom.tracing.graph import LOOK_UPS, Graph, Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
 
@@ -104,9 +104,13 @@ def evaluated_whole(op: Operation, need: Need) -> Local:
 
     def function(*values: Any) -> list[Any]:
         results = apply(*map(jnp.reshape, values, shapes))
+        # XLA would repeat the search for the index in every reader.
+        results = list(map(stored, results)) if is_look_up and op.level == Level.TIME else results
         return [result.reshape(result.shape or (1,)) for result in results]
 
-    largest = max(node.size for node in op.inputs + op.outputs)
+    # To look a few entries up in a table takes no longer if that is long.
+    is_look_up = op.name in LOOK_UPS and op.inputs[0].level <= Level.PARAMETER
+    largest = max(node.size for node in op.inputs[is_look_up:] + op.outputs)
     # Work on parameters alone is done once, outside the time loop.
     costly = op.level >= Level.TIME and largest > min(need.state_size // 8, 16)
     return Local(

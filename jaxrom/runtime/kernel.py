@@ -41,8 +41,8 @@ _SUMS = frozenset("reduce_sum reduce_max reduce_min reduce_and reduce_or argmax 
 _PLAIN = frozenset(
     "abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp complex concatenate "
     "conj cos cosh div eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota "
-    "is_finite le log log1p logistic lt max min mul ne neg not or pad pow real rem rev round rsqrt "
-    "select_n sign sin sinh split sqrt square stack sub tan tanh unstack xor".split()
+    "is_finite le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow real rem rev "
+    "round rsqrt select_n sign sin sinh split sqrt square stack sub tan tanh unstack xor".split()
 )
 
 _kernel = Primitive("one_kernel")

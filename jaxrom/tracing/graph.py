@@ -18,6 +18,8 @@ Shape = tuple[int, ...]
 
 # Arrays of up to this many entries are lists of scalars. Larger ones are fields.
 MOST_SCALARS = 16
+# The operations that read their first operand at indices which the others give.
+LOOK_UPS = ("gather", "dynamic_slice")
 
 
 class Level(enum.IntEnum):

@@ -13,11 +13,9 @@ from jaxrom.core.signal import has_signals, input_shapes, is_signal
 from jaxrom.core.types import Args
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached
-from jaxrom.tracing.graph import MOST_SCALARS, Graph, Level, Node
+from jaxrom.tracing.graph import LOOK_UPS, MOST_SCALARS, Graph, Level, Node
 from jaxrom.tracing.signature import Signature
 from jaxrom.tracing.trace import trace
-
-_LOOK_UPS = ("gather", "dynamic_slice")
 
 
 class TimeTables(NamedTuple):
@@ -57,7 +55,7 @@ def find_time_tables(signature: Signature, state: PyTree[jax.ShapeDtypeStruct]) 
     for op in graph.operations:
         read = [sources.get(node, set()) for node in op.inputs]
         sources |= dict.fromkeys(op.outputs, set().union(*read))
-        if op.name in _LOOK_UPS and op.level == Level.TIME and op.inputs[0].level < Level.TIME:
+        if op.name in LOOK_UPS and op.level == Level.TIME and op.inputs[0].level < Level.TIME:
             indexed |= read[0]
 
     # What the mesh reads: the walk back from the rate ends at a few numbers that depend on t.

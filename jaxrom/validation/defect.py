@@ -106,6 +106,7 @@ class DefectCheck(Kind):
         variables: Variables,
         runs: Sequence[ProjectedRun],
         paths: Sequence[Path],
+        training_error: float,
         held_out_error: float,
         tol: float,
     ) -> Self:
@@ -115,7 +116,6 @@ class DefectCheck(Kind):
         zs = np.concatenate([run.coordinates[:, : basis.rank] for run in runs])
         spreads = np.sqrt(np.mean(abs(zs) ** 2, axis=0))
         span = max(float(np.ptp(ts)) for ts in times)
-        errors = [run.errors(path).max() for run, path in zip(runs, paths, strict=True)]
         leading = min(basis.rank, _LEADING_MODES)
         check = cls(
             names=tuple(variables.names),
@@ -126,7 +126,7 @@ class DefectCheck(Kind):
             settled=max(float(ts[0]) for ts in times) + _EARLY * span,
             largest=jax.device_put(as_floats(np.zeros((2, 2, len(moves))))),
             drifts=jax.device_put(as_floats(np.zeros(len(moves)))),
-            training_error=float(max(errors)),
+            training_error=training_error,
             least_error=max(held_out_error, tol / _MARGIN),
         )
         largest = np.max(

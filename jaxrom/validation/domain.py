@@ -7,10 +7,11 @@ from typing import Any, Self
 
 import jax
 import numpy as np
-from jaxtyping import Array, Bool, Float
+from jaxtyping import Array, Bool, Float, Inexact
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args
+from jaxrom.validation.inputs import InputRanges
 from jaxrom.validation.numbers import on_host
 from jaxrom.validation.projected import ProjectedRun
 from jaxrom.validation.ranges import Ranges, describe_excess, round_off
@@ -18,6 +19,8 @@ from jaxrom.validation.region import Region, describe_loss
 from jaxrom.validation.start import Start
 
 _LOSS_OVER_TOL = 10
+# A longer run under like inputs goes further: by up to this part of the size of the states' box.
+_BEYOND_VISITED = 0.15
 
 
 # A plain class: the methods of a module would make the check take half as long as a small solve.
@@ -31,6 +34,8 @@ class Validity:
         duration: The length of the longest run.
         initial: The runs' first states, for a solve that starts when they do.
         visited: All their states, for a solve that starts later.
+        inputs: The range and the rates of the signals, if there are any. A solve with those must
+            also stay near `visited`.
     """
 
     args: Ranges
@@ -38,6 +43,7 @@ class Validity:
     duration: float
     initial: Region
     visited: Region
+    inputs: InputRanges | None = None
 
     @classmethod
     def of(
@@ -46,6 +52,7 @@ class Validity:
         rank: int,
         tol: float,
         held_out: Sequence[ProjectedRun] = (),
+        inputs: InputRanges | None = None,
     ) -> Self:
         """For a model in the leading `rank` modes of the runs' basis.
 
@@ -57,12 +64,14 @@ class Validity:
         in_all = max(run.lost_in_all(rank) for run in [*runs, *held_out])
         smallest = min(run.rms_fluctuations[run.judged].max() for run in runs)
         loss = max(2 * at_start, tol * float(smallest))
+        tables = [] if inputs is None else [x for t in inputs.tables for x in (t.name, t.knots)]
         return cls(
-            args=Ranges.of([run.full.args for run in runs]),
+            args=Ranges.of([run.full.args for run in runs], tables),
             times=(float(ends.min()), float(ends.max())),
             duration=float(np.diff(ends).max()),
             initial=Region.around(np.array([path[0] for path in paths]), loss),
             visited=Region.around(np.concatenate(paths), max(loss, in_all)),
+            inputs=inputs,
         )
 
     @classmethod
@@ -71,6 +80,7 @@ class Validity:
         saved = jax.device_get(saved)
         saved["args"] = Ranges.restore(saved["args"])
         saved["initial"], saved["visited"] = Region(**saved["initial"]), Region(**saved["visited"])
+        saved["inputs"] = saved.get("inputs") and InputRanges.restore(saved["inputs"])
         return cls(**saved)
 
     def including(self, all_args: Sequence[Args], starts: Start) -> Self:
@@ -84,15 +94,35 @@ class Validity:
         """For one call, or for each of a batch with members first. All of it may be traced."""
         early, late, long, restarts = self._compare(ts)
         starts = (restarts & self.visited.holds(start)) | (~restarts & self.initial.holds(start))
-        return starts & ~(early | late | long) & self.args.holds(args)
+        return starts & ~(early | late | long) & self._holds_args(ts, args)
+
+    def is_batch(self, args: Args) -> bool:
+        """Whether it is a list of `args`, or their arrays with members first."""
+        has_numbers = self.inputs is None or self.args.lows
+        return self.args.is_batch(args) if has_numbers else self.inputs.is_batch(args)  # type: ignore[union-attr]
 
     def departures(self, start: Start, ts: Float[Array, " times"], args: Args) -> list[str]:
         """A sentence on each way in which one call leaves it. What is traced is not checked."""
-        return self.args.departures(args) + self.departures_of_start(start, ts)
+        inputs = [] if self.inputs is None else self.inputs.departures(ts, args)
+        return self.args.departures(args) + inputs + self.departures_of_start(start, ts)
 
     def holds_run(self, ts: Float[Array, " times"], path: Any, args: Args) -> Bool[Array, ""]:
         """All that can change between two solves from one start at the same times."""
-        return self.args.holds(args)
+        return self._holds_args(ts, args) & self.holds_path(path)
+
+    def holds_path(self, path: Inexact[Array, "*members times k"]) -> Bool[Array, "*members"]:
+        """Inputs that are each in range may yet drive the state beyond any that was seen."""
+        if self.inputs is None:
+            return np.array(True)  # type: ignore[return-value]
+        return ~(self.visited.distance(path) > self._farthest).any(axis=-1)
+
+    def departures_of_path(self, ts: Any, path: Inexact[Array, "times k"]) -> list[str]:
+        if is_traced((ts, path)) or self.holds_path(path):
+            return []
+        first = np.asarray(ts)[np.argmax(self.visited.distance(path) > self._farthest)]
+        return [
+            f"From t = {first:.6g}, the state lies beyond those that the training runs reached."
+        ]
 
     def departures_of_start(
         self, start: Start, ts: Float[Array, " times"] | np.ndarray
@@ -114,9 +144,23 @@ class Validity:
         return found
 
     def __str__(self) -> str:
-        return ", ".join(
-            [f"t from {self.times[0]:.5g} to {self.times[1]:.5g}", *self.args.summary()]
-        )
+        times = f"t from {self.times[0]:.5g} to {self.times[1]:.5g}"
+        times = "any t while the state is like the runs'" if self._is_autonomous else times
+        inputs = [] if self.inputs is None else self.inputs.summary()
+        return ", ".join([times, *self.args.summary(), *inputs])
+
+    def _holds_args(self, ts: Any, args: Args) -> Bool[Array, "*members"]:
+        inside = self.args.holds(args)
+        return inside if self.inputs is None else inside & self.inputs.holds(ts, args)
+
+    @property
+    def _is_autonomous(self) -> bool:
+        return self.inputs is not None and self.inputs.is_autonomous
+
+    @functools.cached_property
+    def _farthest(self) -> float:
+        size = float(np.linalg.norm(self.visited.high - self.visited.low))
+        return max(self.visited.reach, _BEYOND_VISITED * size)
 
     @functools.cached_property
     def _slack(self) -> float:
@@ -124,6 +168,8 @@ class Validity:
 
     def _compare(self, ts: Any) -> tuple[Any, Any, Any, Any]:
         """Whether the times start too early, end too late, last too long, and start part-way."""
+        if self._is_autonomous:
+            return np.False_, np.False_, np.False_, np.True_
         (first, last), slack = self.times, self._slack
         return (
             ts[0] < first - slack,
@@ -144,6 +190,12 @@ class Unrecorded:
 
     def departures(self, start: Start, ts: Any, args: Args) -> list[str]:
         return [] if is_traced(start) else describe_loss(start, float(self._allowed(start)))
+
+    def holds_path(self, path: Any) -> Bool[Array, ""]:
+        return np.array(True)  # type: ignore[return-value]
+
+    def departures_of_path(self, ts: Any, path: Any) -> list[str]:
+        return []
 
     def _allowed(self, start: Start) -> Any:
         return _LOSS_OVER_TOL * self.tol * on_host(start.whole)

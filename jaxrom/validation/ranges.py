@@ -2,13 +2,14 @@
 
 import dataclasses
 import weakref
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from typing import Any, Self
 
 import jax
 import numpy as np
 from jaxtyping import Array, Bool, Float
 
+from jaxrom.core.signal import without_signals
 from jaxrom.core.types import Args
 from jaxrom.validation.fields import FieldSpan
 from jaxrom.validation.numbers import (
@@ -49,9 +50,12 @@ class Ranges:
     fields: dict[str, FieldSpan] = dataclasses.field(default_factory=dict)
 
     @classmethod
-    def of(cls, all_args: Sequence[Args]) -> Self:
+    def of(cls, all_args: Sequence[Args], without: Collection[str | None] = ()) -> Self:
+        """Signals are left out, and so are the leaves that `without` names."""
         lows, highs, samples, fields = {}, {}, {}, {}
-        for name, values in stacked_numbers(all_args).items():
+        for name, values in stacked_numbers(list(map(without_signals, all_args))).items():
+            if name in without:
+                continue
             low, high = values.min(axis=0), values.max(axis=0)
             slack = round_off(low, high)
             lows[name], highs[name] = as_floats(low - slack), as_floats(high + slack)
