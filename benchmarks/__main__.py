@@ -11,6 +11,7 @@ NAMES = (
     *(
         "folding",
         "user_models",
+        "user_jobs",
         "learned_models",
         "opinf_comparison",
         "scaling",

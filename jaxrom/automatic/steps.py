@@ -99,8 +99,9 @@ class StepSearch:
             refreshes = dict.fromkeys([max(self.rom.space.rank // 2, 8), 8, 1])
             return [*(Rosenbrock(refresh=each) for each in refreshes), self._implicit]
         run = self.runs[0]
-        ts, a = spread(np.asarray(run.full.ts), _TIMES), run.initial_coordinates(self.rom.basis)
-        slopes = np.asarray(_slopes_at_origin(self.rom, np.array(ts), a, run.full.args))
+        ts = np.array(spread(np.asarray(run.full.ts).tolist(), _TIMES))
+        a = run.initial_coordinates(self.rom.basis)
+        slopes = np.asarray(_slopes_at_origin(self.rom, ts, a, run.full.args))
         is_fixed = (
             np.ptp(abs(slopes), axis=0).max() <= 100 * np.finfo(a.dtype).eps * abs(slopes).max()
         )

@@ -122,9 +122,11 @@ def _parser() -> argparse.ArgumentParser:
     add("model", type=Path, help="a file from jaxrom run, jaxrom reduce or jaxrom.save")
     add("problem", nargs="?", help=f"{_PROBLEM}. A model that reduce learned needs none")
     add("--args", nargs="+", type=float, help="the numbers in args; a dict's go in key order")
+    add("--signal", action="append", metavar="[NAME=]FILE", help="a table of times and values")
+    add("--held", action="store_true", help="hold those values, in place of joining them by lines")
     step_flags(add)
     add("--like", type=Path, metavar="MESH", help="write the states on this mesh, for ParaView")
-    add("--out", type=Path, default=Path("prediction.npz"), help="default: prediction.npz")
+    add("--out", type=Path, default=Path("prediction.npz"), help="a .csv gets the outputs alone")
     return parser
 
 

@@ -3,6 +3,7 @@
 import argparse
 import dataclasses
 from collections.abc import Callable, Mapping
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
@@ -10,9 +11,10 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom.automatic import Reduction
-from jaxrom.cli.arguments import laid_out_as
+from jaxrom.cli.arguments import laid_out_as, read_signals, times_for, with_signals
 from jaxrom.cli.cases import SCHEMES, default_args, default_state, find_case
 from jaxrom.cli.figures import along
+from jaxrom.core.signal import map_signals
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import Args
 from jaxrom.hyper.outputs import restrict_output
@@ -20,6 +22,7 @@ from jaxrom.integrate import solve
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.io.loading import MissingFunctionError, load
 from jaxrom.io.paraview import read_mesh, write_fields
+from jaxrom.io.time_series import write_outputs
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.files import write_arrays
 
@@ -44,6 +47,8 @@ def predict(options: argparse.Namespace) -> int:
     out = series.with_suffix(".npz") if options.like and options.out == series else options.out
     if out.resolve() == options.model.resolve():
         raise ValueError(f"--out would overwrite the model {options.model}. Name another file.")
+    if any(out.resolve() == Path(x.rpartition("=")[2]).resolve() for x in options.signal or []):
+        raise ValueError(f"--out would overwrite the signal in {out}. Name another file.")
     if options.like and series.resolve() == options.like.resolve():
         raise ValueError(f"--out would overwrite the mesh {options.like}. Name another file.")
     mesh = read_mesh(options.like) if options.like else None  # Any mistake shows before the work.
@@ -55,20 +60,27 @@ def predict(options: argparse.Namespace) -> int:
         options.dt or dt,
         SCHEMES.get(options.scheme, scheme),
     )
+    signals = read_signals(args, options.signal or [], options.held)
+    args, ts = with_signals(args, signals), times_for(signals, ts)
     if isinstance(saved, Reduction):
         run = saved.solve(y0, ts, dt=dt, scheme=scheme, args=args)
     else:
         run = solve(rom, rom.basis.encode(y0), ts, dt=dt, scheme=scheme, args=args)
 
-    states = rom.basis.decode(run.ys)
-    arrays = {"ts": run.ts, "coordinates": run.ys}
-    for path, leaf in jax.tree.leaves_with_path({"ys": states}):
-        arrays[jax.tree_util.keystr(path, simple=True, separator="_")] = leaf
-    for name, output in outputs.items():
-        restricted = restrict_output(output, rom.basis, Solution(run.ts, states, args))
-        arrays[name] = along(restricted, run)
-    write_arrays(out, arrays)
-    plain = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), args)
+    arrays, is_table = _outputs(saved, outputs, run), out.suffix.lower() == ".csv"
+    states = None if is_table and mesh is None else rom.basis.decode(run.ys)
+    if is_table:
+        if not arrays:
+            raise ValueError(
+                "A .csv file is for outputs, and this model has none. Give the problem outputs=, "
+                "or name an .npz file."
+            )
+        write_outputs(out, np.asarray(run.ts), arrays)
+    else:
+        leaves = jax.tree.leaves_with_path({"ys": states})
+        named = {jax.tree_util.keystr(path, simple=True, separator="_"): x for path, x in leaves}
+        write_arrays(out, arrays := {"ts": run.ts, "coordinates": run.ys} | named | arrays)
+    plain = jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), map_signals(repr, args))
     print(f"{rom!r} at args = {plain}, dt = {dt:.4g}")
     if getattr(saved, "companion", None) is not None:
         as_run = dataclasses.replace(saved, dt=dt, scheme=scheme)
@@ -80,11 +92,23 @@ def predict(options: argparse.Namespace) -> int:
     return 0
 
 
+def _outputs(saved: Any, functions: Mapping[str, Any], run: Solution) -> dict[str, Any]:
+    """The model's own, and those that only the problem has."""
+    own, basis = getattr(saved, "reduced_outputs", None), getattr(saved, "rom", saved).basis
+    found = {} if own is None else own.along(run.ts, run.ys, run.args)
+    for name, output in functions.items():
+        if name not in found:
+            states = Solution(run.ts, basis.decode(run.ys), run.args)
+            found[name] = along(restrict_output(output, basis, states), run)
+    return found
+
+
 def _with_problem(options: argparse.Namespace) -> Prediction:
     case = find_case(options.problem)
     problem = case.problem()
     typical = problem.candidate_args[0]
-    saved = load(options.model, problem.rhs, like=(default_state(problem), typical))
+    like = default_state(problem), typical
+    saved = load(options.model, problem.rhs, like=like, outputs=problem.outputs or None)
     rom, dt, scheme = _model_in(saved, options), case.dt or problem.dt, problem.scheme
     if isinstance(saved, Reduction):
         dt, scheme = saved.dt, saved.scheme

@@ -35,6 +35,7 @@ from jaxrom.problems.problem import Problem
 from jaxrom.runtime.timing import timed
 
 # With no --rank, a user's basis misses a thousandth of the snapshots' fluctuation.
+_RUNS_BETWEEN_BOUNDS = 16
 _ENERGY = 1 - 1e-6
 
 
@@ -94,7 +95,8 @@ def _data(
         return [run], run, "the snapshots given, which are training data"
     tests = [] if case.reconstructs or problem.test_args is None else list(problem.test_args)
     args = tests[0] if tests else default_args(problem)
-    runs = runs or [case.training_run(problem, each) for each in problem.candidate_args]
+    chosen = problem.candidate_args[: None if problem.bounds is None else _RUNS_BETWEEN_BOUNDS]
+    runs = runs or [case.training_run(problem, each) for each in chosen]
     seen = any(eqx.tree_equal(as_args(args), run.args) for run in runs)
     where = "" if args is None else f" at args = {args}"
     kind = "the training trajectory" if seen else "a held-out trajectory"

@@ -113,8 +113,7 @@ def as_args_for_one_call(args: Args) -> Any:
             else as_args(leaf)
         )
 
-    leaves, structure = jax.tree.flatten(args)
-    return structure.unflatten(list(map(convert, leaves)))
+    return jax.tree.map(convert, args)
 
 
 def positive_integer(value: Any, name: str) -> int:

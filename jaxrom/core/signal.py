@@ -194,7 +194,7 @@ def _with_jumps(held: Signal) -> Signal:
 def _as_array(given: Any, name: str) -> Any:
     given = from_other_library(given)
     if is_traced(given):
-        array = jnp.asarray(given)
+        array: Any = jnp.asarray(given)
     elif np.ma.is_masked(given):
         raise ValueError(f"A signal's {name} has masked entries. Fill them, or drop those knots.")
     else:

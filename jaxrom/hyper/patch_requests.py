@@ -37,7 +37,7 @@ class PatchData:
         self._latest = threading.local()
 
     def request_for(self, patch: int) -> "PatchRequest":
-        rom = with_fields(self.request.rom, basis=self._bases[patch], within=None)
+        rom: Any = with_fields(self.request.rom, basis=self._bases[patch], within=None)
         return PatchRequest(**every_field(self.request) | {"rom": rom}, data=self, patch=patch)
 
     @functools.cached_property

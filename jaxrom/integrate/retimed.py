@@ -93,4 +93,4 @@ class InsideStep(AbstractRetimed):
         return cls(model, step.t + margin, step.t + step.dt - margin)
 
     def time(self, t: ArrayLike) -> Time:
-        return t + jax.lax.stop_gradient(jnp.clip(t, self.earliest, self.latest) - t)
+        return jax.lax.stop_gradient(jnp.clip(t, self.earliest, self.latest) - t) + t

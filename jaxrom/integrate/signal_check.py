@@ -36,7 +36,7 @@ def warn_of_signals(args: Args, ts: Any, dt: Any) -> None:
                 "Add a knot at each end of ts if that is what you mean.",
                 SignalWarning,
             )
-        suspects = [] if is_traced(given) else np.argwhere(~_is_resolved(knots, dt))
+        suspects: Any = [] if is_traced(given) else np.argwhere(~_is_resolved(knots, dt))
         for member in suspects:
             pulse = first_pulse(index_leaves(jax.device_get(given), tuple(member)), ts, dt)
             if pulse is not None:

@@ -1,6 +1,5 @@
 """A table of runs: a column "file", and one for each parameter."""
 
-import math
 import re
 from pathlib import Path
 from typing import NamedTuple
@@ -8,10 +7,10 @@ from typing import NamedTuple
 from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.entry import Refusal
 from jaxrom.io.paths import require_file
-from jaxrom.io.text.cells import SEPARATORS, Row, is_blank, is_comment, number, read_lines, split
+from jaxrom.io.text.cells import SEPARATORS, Row, is_blank, is_comment, read_lines, split
+from jaxrom.io.text.columns import column_of_numbers
 
 _FILE_HEADING = re.compile(r"#?\s*(file|path|file[ _]?name)s?", re.IGNORECASE)
-_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2},\d{3}")
 
 
 class RunTable(NamedTuple):
@@ -44,7 +43,7 @@ def read_run_table(path: Path) -> RunTable:
         elif heading in parameters:
             raise Refusal(f"{path} has two columns {heading!r}. Rename or delete one.")
         else:
-            parameters[heading] = _numbers(path, heading, rows, own)
+            parameters[heading] = column_of_numbers(path, heading, rows, own)
     files = [path.parent / Path(name.replace("\\", "/")).expanduser() for name in names]
     values = [tuple(own[i] for own in parameters.values()) for i in range(len(rows))]
     return RunTable(files, tuple(parameters), values)
@@ -77,19 +76,3 @@ def _require_distinct(path: Path, rows: list[Row], names: tuple[str, ...]) -> No
         if not name or name in names[:index]:
             fault = f"names {name!r} again" if name else "names no file"
             raise Refusal(f"Line {row.line} of {path} {fault}. Give each run its own, in one row.")
-
-
-def _numbers(path: Path, heading: str, rows: list[Row], cells: tuple[str, ...]) -> list[float]:
-    has_decimal_commas = any("," in cell and not _THOUSANDS.fullmatch(cell) for cell in cells)
-    values = []
-    for row, cell in zip(rows, cells, strict=True):
-        place, value = f"In {path}, {heading} = {cell!r} on line {row.line}", number(cell)
-        if not isinstance(value, float) or not math.isfinite(value):
-            raise Refusal(f"{place} is no finite number. Write the number alone, with no unit.")
-        if _THOUSANDS.fullmatch(cell) and not has_decimal_commas:
-            raise Refusal(
-                f"{place} could have a decimal comma or part thousands. Write decimal points, and "
-                "no other marks."
-            )
-        values.append(value)
-    return values

@@ -127,12 +127,12 @@ class AbstractProducts(AbstractFeature):
         return min(count, self.most or count)
 
     def placed(self, xs: Float[np.ndarray, "m k"], rng: np.random.Generator) -> Self:
-        def largest(sizes: np.ndarray, count: int | None) -> list[int]:
+        def largest(sizes: Any, count: int | None) -> list[int]:
             return sorted(np.argsort(-sizes, kind="stable")[:count].tolist())
 
         spreads = xs.std(axis=0)
         factors = combinations(tuple(largest(spreads, self.modes)), self.order)
-        kept = factors[:, largest(products(spreads, factors), self.most)]
+        kept = factors.take(largest(products(spreads, factors), self.most), axis=1)
         return with_fields(self, factors=tuple(map(tuple, kept.tolist())))
 
     def __call__(self, x: Float[Values, "*batch k"]) -> Float[Values, "*batch size"]:
@@ -264,5 +264,5 @@ def combinations(among: tuple[int, ...], order: int) -> Int[np.ndarray, "order c
 def products(
     x: Float[Values, "*batch k"], factors: Int[np.ndarray, "order count"]
 ) -> Float[Values, "*batch count"]:
-    take = np.take if isinstance(x, np.ndarray) else take_known
+    take: Any = np.take if isinstance(x, np.ndarray) else take_known
     return functools.reduce(operator.mul, (take(x, indices, x.ndim - 1) for indices in factors))

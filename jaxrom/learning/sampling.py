@@ -51,9 +51,7 @@ def sample_model(
         args = _between(every_args[trajectory.run], other, rng.uniform(0, 0.5))
         if inputs.names:
             source = trajectories[rng.integers(len(trajectories))]
-            args = holding(
-                np.asarray(inputs_at(rng.choice(source.ts), every_args[source.run])), args
-            )
+            args = holding(inputs_at(rng.choice(source.ts), every_args[source.run]), args)
         picks = rng.integers(len(trajectory.ts), size=_BATCH)
         states = trajectory.states[picks] + moves * rng.normal(size=(_BATCH, len(moves)))
         rates = _projected_rates(model, basis, trajectory.ts[picks], states, args, map_steps or 1)

@@ -34,7 +34,7 @@ class FieldBases(Kind):
         each, modes = [named_arrays(without_signals(args)) for args in every_args], {}
         for name, first in each[0].items():
             is_field = first.size > MOST_SCALARS and first.dtype.kind == "f"
-            if is_field and all(np.shape(own.get(name)) == first.shape for own in each):
+            if is_field and all(np.shape(own.get(name, ())) == first.shape for own in each):
                 fields = np.array([np.ravel(own[name]) for own in each], float)
                 if np.ptp(fields, axis=0).any():
                     _, sizes, found = np.linalg.svd(fields, full_matrices=False)

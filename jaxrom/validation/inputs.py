@@ -68,7 +68,8 @@ class InputRanges:
 
     @classmethod
     def restore(cls, saved: dict[str, Any]) -> Self:
-        return cls(**saved | {"tables": tuple(PlainTable(**table) for table in saved["tables"])})
+        tables: Any = tuple(PlainTable(**table) for table in saved["tables"])
+        return cls(**saved | {"tables": tables})
 
     def is_batch(self, args: Args) -> bool:
         signals = None if isinstance(args, list) else self._matching(args)
