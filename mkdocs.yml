@@ -17,10 +17,12 @@ nav:
       - Parameter recovery: notebooks/5-parameter-recovery.md
       - Uncertainty: notebooks/6-uncertainty.md
       - An outside simulator: notebooks/7-outside-simulator.md
+      - Control: notebooks/8-control.md
   - Guide:
       - Your function, and reduce: own-model.md
       - Bring your own simulator: simulators.md
       - Learned models: learning.md
+      - Inputs, outputs and control: inputs-and-outputs.md
       - When to trust a model: trust.md
       - Methods and notation: methods.md
       - Where APG comes from: apg.md

@@ -187,11 +187,12 @@ def test_it_learns_from_data_under_signals(runs):
     assert best.ok and error(found, full_outputs(power(9, 12))["sensors"]) < 0.03
 
 
+@pytest.mark.filterwarnings("ignore:.*each state is one number")
 @pytest.mark.parametrize("factor", [0.5, -0.5])
 def test_a_map_has_the_continuous_form_of_its_logarithm_or_none(rng, factor):
     stepper, ts = jaxrom.Stepper(lambda t, x, u: factor * x + u(t), 1.0), np.arange(12.0)
     inputs = [Signal(ts, rng.random(11), held=True) for _ in range(4)]
-    runs = [jaxrom.solve(stepper, 1.0, ts, args=u) for u in inputs]
+    runs = [jaxrom.solve(stepper, np.ones(1), ts, args=u) for u in inputs]
     best = jaxrom.reduce(None, runs, 1e-4, outputs={"x": lambda t, x, u: x}, progress=False)
     point = 0.0, np.zeros(1), [0.5]
     A, B, C, _ = best.linearize(*point, discrete=True)
