@@ -231,6 +231,7 @@ class Candidates:
     def _allowed(self, rank: int) -> int:
         """The rank that the user has fixed, or the nearest that the data and the rows allow."""
         rows = math.inf if self.choices.rows is None else np.size(self.choices.rows)
+        rank = max(rank, self.choices.least_rank)
         return int(min(self.choices.rank or min(rank, rows), len(self.projection_errors)))
 
     def _at(

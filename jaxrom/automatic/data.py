@@ -102,12 +102,14 @@ def training_data(
     runs: list[Solution],
     held_out: Sequence[int] | None = None,
     budget: Budget | None = None,
+    predicted: Any = None,
 ) -> TrainingData:
-    """`held_out` numbers the runs to judge on."""
+    """`held_out` numbers the runs to judge on. `predicted` are more states for the POD alone."""
     task.show("POD")
     policy, budget, runs = task.policy, budget or Budget(), with_inputs_alike(runs)
     portions, judged_on = hold_out(runs, policy.held_out_every, held_out)
-    source, started = FullRuns.of(task, runs), time.perf_counter()
+    source = dataclasses.replace(FullRuns.of(task, runs), predicted=predicted)
+    started = time.perf_counter()
 
     def will_do(data: TrainingData) -> bool:
         return data.projection_errors.min() < policy.span_share * policy.tol
@@ -154,6 +156,7 @@ class FullRuns:
     energy: float | None
     rank: int
     most: int
+    predicted: Any = None
 
     @classmethod
     def of(cls, task: Task, runs: list[Solution]) -> "FullRuns":
@@ -202,7 +205,11 @@ class FullRuns:
         fitted = [thinned(self.runs[x.number], max(most, fewest), x.times) for x in own]
         most = max(self.most // len(own), fewest)
         times = [some_times(self.runs[x.number], most, x.times) for x in own]
-        basis = basis or self._basis(SnapshotMatrix([self.runs[x.number].ys for x in own], times))
+        states = [self.runs[x.number].ys for x in own]
+        if self.predicted is not None:
+            states.append(self.predicted)
+            times.append(np.arange(len(jax.tree.leaves(self.predicted)[0])))
+        basis = basis or self._basis(SnapshotMatrix(states, times))
         projector = RunProjector(basis, self.variables)
 
         def project(portion: Portion) -> ProjectedRun:

@@ -12,6 +12,7 @@ from jaxrom.automatic.budget import ESTIMATE, Budget
 from jaxrom.automatic.data import TrainingData, training_data
 from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.pipeline import Pipeline
+from jaxrom.automatic.predicted import predicted_snapshots
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.task import Task
 from jaxrom.core.inputs import as_args
@@ -55,6 +56,7 @@ class Greedy:
         self._tests: list[dict[str, Any]] = []
         self._run_seconds = 0.0
         self._failed: int | None = None
+        self._predicted: Any = None
 
     def run(self) -> Reduction:
         offsets = np.linalg.norm(self._points - self._points.mean(axis=0), axis=1)
@@ -92,6 +94,9 @@ class Greedy:
                 if (failure := self._failed_test(model)) is None:
                     return self._for_all_candidates(model)
                 self._best = failure
+                if model.rom.within is None and model.rom.needs_rhs:
+                    choices = self.task.choices._replace(least_rank=model.rom.basis.rank)
+                    self.task = self.task._replace(choices=choices)
             elif model.cause in _FINAL or fruitless >= policy.round_patience or not self._waiting:
                 return model if self._best.cause == "budget" else self._best
             else:
@@ -113,13 +118,14 @@ class Greedy:
     def _training_data(self) -> TrainingData:
         """The run that failed last is held out, if the others span it. It then sets the rank.
 
-        Otherwise the central run is, so that each run that is chosen after it is fitted.
+        Otherwise the central run is, so that each run that is chosen after it is fitted. The
+        predictions have seen that one, and so are left out.
         """
         runs, policy = list(self._runs.values()), self._policy
         if self._failed is not None:
             place = list(self._runs).index(self._failed)
-            data = training_data(self.task, runs, [place], self.budget)
-            if data.projection_errors.min() <= policy.basis_share * policy.tol:
+            data = training_data(self.task, runs, [place], self.budget, self._predicted)
+            if data.projection_errors.min() <= policy.span_share * policy.tol:
                 return data
         return training_data(self.task, runs, [0] if len(runs) > 1 else None, self.budget)
 
@@ -150,13 +156,14 @@ class Greedy:
 
         After a failure, the result is the model with that error, for if no better one follows.
         """
-        doubts, passed = self._estimates(model), 0
+        estimates = self._estimates(model)
+        doubts, passed = dict(estimates), 0
         while doubts and passed < self._policy.passes:
             number = self._worst(doubts, apart=passed > 0)
             if (errors := self._test(model, number, doubts)) is None:
                 del doubts[number]
             elif (error := max(filter(None, errors.values()), default=0.0)) > model.tol:
-                self._failed = number
+                self._failed, self._predicted = number, self._predictions(model, estimates)
                 self._add_worst(doubts, len(self._runs) // self._policy.runs_per_added - 1)
                 judged_on = f"the test run at args = {self._candidates[number]!s:.60}"
                 own: Any = {
@@ -169,6 +176,13 @@ class Greedy:
                 passed += 1
                 doubts = {x: own for x, own in doubts.items() if x != number and own > model.tol}
         return None
+
+    def _predictions(self, model: Reduction, estimates: dict[int, float]) -> Any:
+        """Where the companion can be believed. They weigh as much as the most that a POD takes."""
+        assert model.companion is not None
+        believed = [self._candidates[x] for x, y in estimates.items() if y < self._policy.believed]
+        count = self._policy.pod_snapshots
+        return predicted_snapshots(model.companion, self.problem, believed, count)
 
     def _add_worst(self, estimates: dict[int, float], count: int) -> None:
         """Run the full model at up to that many more of those that are thought to miss tol."""

@@ -270,7 +270,10 @@ class Pipeline:
         model = SteppedModel(final.rom, final.dt, final.scheme, self.task.rhs)
         paths = [path_of(final, run) for run in data.runs]
         errors = final.error, judged.error, self._policy.tol
-        return DefectCheck.of(model, data.variables, data.runs, paths, *errors)
+        rank = final.rom.basis.rank
+        new, own = (_projection_error(runs, rank) for runs in (self.data.held_out, data.runs))
+        novelty = max(new / own, 1.0) if own > 0 else 1.0
+        return DefectCheck.of(model, data.variables, data.runs, paths, *errors, novelty)
 
     def _output_errors(self, judged: Trial) -> dict[str, float | None]:
         if self.data.source.outputs is None:
@@ -291,6 +294,10 @@ class Pipeline:
         run = next(each for each in data.runs if each.full is self._judge.full)
         work = functools.partial(reduced_run, trial.rom, trial.scheme, trial.dt, run)
         return min(timed(work)[1].run for _ in range(_SOLVES_TIMED))
+
+
+def _projection_error(runs: Sequence[Reference], rank: int) -> float:
+    return max(float(run.projection_errors[:rank][-1].max()) for run in runs)
 
 
 def _held_out_errors(

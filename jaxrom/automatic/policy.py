@@ -157,7 +157,9 @@ class Policy:
     # So many tests passed in a row outweigh an estimate that is still above tol.
     passes: int = 3
     # After a failed test, one run is added for each so many that there are. A round takes long.
-    runs_per_added: int = 5
+    runs_per_added: int = 3
+    # Beyond this estimate, the companion is too far off for its solution to guide the POD.
+    believed: float = 0.1
     # So many rounds in a row may make no progress: with the basis, and with the model.
     basis_patience: int = 2
     round_patience: int = 4

@@ -148,8 +148,9 @@ def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
     if trials[best].cost <= 2 * policy.fast_enough:
         return
     missed = {x: trial for x, trial in trials.items() if x.is_linear and trial.error > policy.tol}
-    # One that missed only on the held-out runs lacked data, which no closure makes up for.
+    # One that missed only on held-out runs or a test lacked data, which no closure makes up for.
     lacks_data = any(trial.training.max() <= policy.goal for trial in missed.values())
+    lacks_data |= candidates.choices.least_rank > 0
     # Training also fits the runs' own signals, and loses accuracy under others.
     is_open = not (lacks_data or candidates.has_signals or any(x.trained for x in trials))
     # The gradient through a stiff scheme's inverse takes minutes, for a gain in speed alone.

@@ -134,7 +134,7 @@ class StepSearch:
 
     def _best_step(
         self, scheme: AbstractScheme, dt: float | None, to_beat: float
-    ) -> tuple[Trial, int]:
+    ) -> tuple[Trial, float]:
         """The best trial, and the most steps at which the model was unstable."""
         if dt is not None:
             return self.trial(scheme, dt), 0
@@ -157,9 +157,10 @@ class StepSearch:
                     return self._trimmed(trials[-1], fewest, policy.goal), unstable
             errors = [each.error for each in trials[-3:]]
             has_settled = len(errors) == 3 and max(errors) < min(_AS_GOOD * min(errors), np.inf)
-            has_settled &= count >= fewest
+            if has_settled and not trial.is_stable:
+                return self.trial(scheme, trial.dt), math.inf  # It has converged, far off the data.
             if (
-                has_settled
+                (has_settled and count >= fewest)
                 or unstable >= self._hopeless
                 or self._blow_up_cost > policy.blow_up_cost
             ):

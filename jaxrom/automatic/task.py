@@ -27,6 +27,7 @@ class Choices(NamedTuple):
     Attributes:
         features: Those of a learned model.
         form: Its form.
+        least_rank: That of a model which has failed a test, and which fewer modes would not mend.
     """
 
     cells: Any = None
@@ -40,6 +41,7 @@ class Choices(NamedTuple):
     spaces: tuple[SpaceMaker, ...] = ()
     features: Features | None = None
     form: Form | None = None
+    least_rank: int = 0
 
     @property
     def of_projections(self) -> list[str]:

@@ -18,7 +18,7 @@ from jaxrom.core.types import Args, Time
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import Step, Stepped
-from jaxrom.nonlinear.inverse import inverse
+from jaxrom.nonlinear.inverse import SMALL, inverse
 from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.rhs import evaluate
 
@@ -49,6 +49,7 @@ _POINTS, _MIXES, _WEIGHTS = (_ALPHA @ _TO_K).tolist(), (-_TO_K).tolist(), (_B @ 
 _TIMES, _DRIFTS = _ALPHA.sum(axis=1).tolist(), _GAMMAS.sum(axis=1).tolist()
 
 _MOST_UNKNOWNS = 4096
+_MOST_AT_ONCE = 256
 
 Rate = Callable[[Time, Vector], Vector]
 
@@ -122,7 +123,9 @@ def _solver(rate: Rate, step: Step, y: Vector) -> Float[Array, "n n"]:
     """γ (I − γΔt J)⁻¹, with J at y."""
     _, tangent = linearize(lambda y: rate(step.t, y), y)
     identity = jnp.eye(y.size, dtype=y.dtype)
-    jacobian = jax.lax.map(tangent, identity).T
+    # A small loop is one kernel if it takes a column at a time. A large one gains from products.
+    is_large = SMALL < y.size <= _MOST_AT_ONCE
+    jacobian = (jax.vmap(tangent)(identity) if is_large else jax.lax.map(tangent, identity)).T
     return _GAMMA * inverse(combine((1, -_GAMMA * step.dt), (identity, jacobian)))
 
 

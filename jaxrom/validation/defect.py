@@ -109,8 +109,13 @@ class DefectCheck(Kind):
         training_error: float,
         held_out_error: float,
         tol: float,
+        novelty: float = 1.0,
     ) -> Self:
-        """`paths` are the model's own solutions of the runs, and must be finite."""
+        """`paths` are the model's own solutions of the runs, and must be finite.
+
+        A basis holds its own runs better than new ones, by the factor `novelty`, and a new run's
+        defects are that much larger with nothing amiss.
+        """
         basis, times = model.rom.basis, [np.asarray(run.full.ts) for run in runs]
         moves = np.any([run.judged for run in runs], axis=0)
         zs = np.concatenate([run.coordinates[:, : basis.rank] for run in runs])
@@ -129,7 +134,7 @@ class DefectCheck(Kind):
             training_error=training_error,
             least_error=max(held_out_error, tol / _MARGIN),
         )
-        largest = np.max(
+        largest = novelty * np.max(
             [check._largest_in(model, run, path) for run, path in zip(runs, paths, strict=True)], 0
         )
         sizes = np.min([np.where(run.judged, run.rms_fluctuations, np.inf) for run in runs], axis=0)

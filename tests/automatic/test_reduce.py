@@ -66,7 +66,7 @@ def test_tau_is_the_best_multiple_of_the_rule_on_the_training_runs():
         ("basis", {"rank": 2, "rows": np.arange(24)}),
         ("step", {"dt": 0.1, "scheme": jaxrom.Euler(), "rank": 9, "rows": np.arange(24)}),
         ("sampling", {"rank": 9, "rows": np.arange(9)}),
-        ("closure", {"rank": 6, "rows": np.arange(24), "tol": 0.03}),
+        ("closure", {"rank": 5, "rows": np.arange(24), "tol": 0.016}),
         ("mismatch", {"rank": 9, "rows": np.arange(24), "rhs": lambda t, y, v: burgers(t, y, 0)}),
     ],
 )

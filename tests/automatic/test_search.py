@@ -3,7 +3,7 @@
 import numpy as np
 import pytest
 
-from jaxrom import APG, Galerkin
+from jaxrom import APG, RK4, Galerkin
 from jaxrom.automatic.candidates import Candidates
 from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.search import chosen, next_fallback, next_specification
@@ -21,7 +21,7 @@ def candidates_for(errors=PROJECTION_ERRORS, choices=None, **kinds):
 
 
 def trial(error, cost=CHEAP, held_out=None):
-    return Trial(np.array([error]), np.array([held_out or error]), cost, rom="a model")
+    return Trial(np.array([error]), np.array([held_out or error]), cost, "a model", RK4(), 0.1)
 
 
 def search(outcome, candidates=None):

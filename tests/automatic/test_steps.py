@@ -38,7 +38,7 @@ def test_only_runs_that_blow_up_count_towards_giving_up():
     assert search(burgers, data, blow_up_cost=0).best(jaxrom.BDF2(), None).error < 0.01
     stiff = search(lambda t, y, args: burgers(t, y, 3.0), data, blow_up_cost=0)
     given_up = stiff.best(jaxrom.RK4(), None)
-    assert given_up.error > 1 and given_up.dt == 1 / 8
+    assert given_up.error > 1 and given_up.dt == 1 / stiff.policy.fewest_steps
 
 
 def test_a_given_step_that_is_too_long_for_rk4_gets_a_stiff_scheme():
