@@ -95,8 +95,8 @@ class StepSearch:
     def _stiff_schemes(self) -> list[AbstractScheme]:
         """A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust."""
         if not self._knots.exist:
-            # One costs K rates, so renewing it every K/2 steps adds half to a step.
-            refreshes = dict.fromkeys([max(self.rom.space.rank // 2, 8), 8, 1])
+            # One costs K rates, so renewing it every 2K steps adds an eighth to a step.
+            refreshes = dict.fromkeys([max(2 * self.rom.space.rank, 8), 8, 1])
             return [*(Rosenbrock(refresh=each) for each in refreshes), self._implicit]
         run = self.runs[0]
         ts = np.array(spread(np.asarray(run.full.ts).tolist(), _TIMES))
