@@ -19,7 +19,7 @@ from jaxrom.basis import Basis, pod
 from jaxrom.core import warnings
 from jaxrom.core.signal import Signal
 from jaxrom.core.solution import Solution, Status
-from jaxrom.dynamics import Stepper
+from jaxrom.dynamics import DAE, Stepper
 from jaxrom.hyper import hyperreduce
 from jaxrom.integrate import (
     BDF2,
@@ -32,6 +32,7 @@ from jaxrom.integrate import (
     Rosenbrock,
     SolveError,
     solve,
+    steady,
     sweep,
 )
 from jaxrom.io.cache import cached_solve
@@ -40,7 +41,7 @@ from jaxrom.io.paraview import write_fields
 from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_fields, read_snapshots
 from jaxrom.learning.learn import learn
-from jaxrom.problems.problem import Problem
+from jaxrom.problems.problem import Problem, SteadyProblem
 from jaxrom.projection import APG, LSPG, Galerkin
 from jaxrom.released import forward_moved_names as _forward_moved_names
 from jaxrom.restriction import restrict
@@ -50,6 +51,7 @@ __all__ = [
     "APG",
     "BDF2",
     "BDF3",
+    "DAE",
     "LSPG",
     "RK4",
     "SSPRK3",
@@ -64,6 +66,7 @@ __all__ = [
     "Solution",
     "SolveError",
     "Status",
+    "SteadyProblem",
     "Stepper",
     "analysis",
     "cached_solve",
@@ -85,6 +88,7 @@ __all__ = [
     "save",
     "solve",
     "spaces",
+    "steady",
     "sweep",
     "tune",
     "tuning",

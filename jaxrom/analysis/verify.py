@@ -15,6 +15,7 @@ from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import as_real_vector
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.dynamics import AbstractFullModel, as_full_model, as_rhs
+from jaxrom.dynamics.dae import split_mass, times_mass
 from jaxrom.folding import Structure, structure
 from jaxrom.restriction.restrict import checked_restriction, perturb
 from jaxrom.runtime.rhs import evaluate
@@ -69,6 +70,7 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
     """
     if (full := as_full_model(rhs := as_rhs(rhs))).dt is not None:
         return _verify_step(full, y0, args, t)
+    rhs, mass = split_mass(rhs)
     y0, args, time = read_initial_state(y0), as_args(args), jnp.asarray(t, float)
     start, restore = as_real_vector(y0)
 
@@ -77,6 +79,8 @@ def verify(rhs: RightHandSide, y0: PyTree, args: Args = None, *, t: float = 0.0)
 
     def traces() -> Check:
         jax.eval_shape(lambda t, y: evaluate(rhs, t, y, args), time, y0)
+        if mass is not None:
+            jax.eval_shape(lambda y: times_mass(mass, y, args), y0)
         return Check(True, "It traces, and keeps the state's shape.")
 
     # Initial states often sit on a kink, such as |u| at rest, where differences prove nothing.

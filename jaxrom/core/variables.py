@@ -75,9 +75,15 @@ def typical_sizes(leaf: Array) -> Array:
     A flat or short leaf may join variables in a way that its shape does not show, so each of its
     entries stands for itself.
     """
-    axis = axis_of_variables(leaf.shape)
-    if axis is None and (leaf.ndim <= 1 or leaf.size <= _SHORT_LIST):
+    is_list = axis_of_variables(leaf.shape) is None and (leaf.ndim <= 1 or leaf.size <= _SHORT_LIST)
+    return abs(leaf) if is_list else variable_sizes(leaf)
+
+
+def variable_sizes(leaf: Array) -> Array:
+    """The same, where only the entries of a very short leaf stand for themselves."""
+    if leaf.size <= _MOST_VARIABLES:
         return abs(leaf)
+    axis = axis_of_variables(leaf.shape)
     others = [other for other in range(leaf.ndim) if other != axis]
     return jnp.broadcast_to(jnp.sqrt(jnp.mean(abs(leaf) ** 2, others, keepdims=True)), leaf.shape)
 

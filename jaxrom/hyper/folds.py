@@ -15,6 +15,7 @@ from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.folding.fold import BoundFold, Fold
 from jaxrom.folding.frame import Frame, Point
+from jaxrom.folding.maps import COORDINATES, MatrixKey
 from jaxrom.folding.storage import as_data, from_data
 from jaxrom.folding.subgraph import Vector, from_real, is_complex, real_size, to_real
 from jaxrom.hyper.folding_data import FoldingData, decoded_like
@@ -157,6 +158,13 @@ class AbstractProjectingFold(AbstractFold):
 
     def project(self, rate: PyTree) -> Coordinates:
         return self.as_coordinates(rate)
+
+    def affine_form(self) -> tuple[Array, Array] | None:
+        if self.bound is None or is_complex(self._coordinates):
+            return None
+        rate = self.bound.rate
+        is_affine = rate.matrix is not None and rate.blocks == (MatrixKey((), COORDINATES),)
+        return (rate.matrix, rate.offset) if is_affine else None  # type: ignore[return-value]
 
 
 class AbstractResidualFold(AbstractFold):

@@ -9,6 +9,7 @@ from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Data, as_runs, with_inputs_alike
 from jaxrom.core.trees import with_fields
+from jaxrom.hyper.folded_mass import folded_mass
 from jaxrom.hyper.patched import PatchedSample
 from jaxrom.hyper.request import Request, require_enough
 from jaxrom.hyper.sampled_fields import bases_of_sampled_fields
@@ -81,6 +82,11 @@ def hyperreduce(
     evaluator, runs = choose_evaluator(type(rom), method), with_inputs_alike(as_runs(data))
     if rom.space.flat_patches:
         _require_patchwise(evaluator, type(rom))
+    if rom.has_mass and rom.least_squares and not evaluator.evaluates_rows:
+        raise ValueError(
+            f"{evaluator.method} cannot serve LSPG with a mass matrix, which needs rows of the "
+            'residual. Use method="collocation" or "gnat", or Galerkin.'
+        )
     rom, layout = rom.with_sample(None), rom.basis.layout
     one_of(selection, ("qdeim", "deim"), "selection")
     if not 0 < tol < 1:
@@ -114,6 +120,8 @@ def hyperreduce(
     else:
         sample = evaluator.build(request)
     rom = rom.with_sample(sample).with_reference(request.reference.building_from(rom.rhs))
+    if rom.reduced_mass is not None and not rom.least_squares:
+        rom = with_fields(rom, reduced_mass=folded_mass(rom.reduced_mass, request))
     return with_fields(rom, field_bases=bases_of_sampled_fields(rom, runs))
 
 

@@ -13,6 +13,7 @@ from jaxrom.integrate.implicit import (
 from jaxrom.integrate.rosenbrock import Rosenbrock
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.solve import solve
+from jaxrom.integrate.steady import SteadyState, steady
 from jaxrom.integrate.step import Step, Stepped
 from jaxrom.integrate.sweep import sweep
 from jaxrom.integrate.tableau import Tableau
@@ -32,9 +33,11 @@ __all__ = [
     "ImplicitEuler",
     "Rosenbrock",
     "SolveError",
+    "SteadyState",
     "Step",
     "Stepped",
     "Tableau",
     "solve",
+    "steady",
     "sweep",
 ]

@@ -13,6 +13,7 @@ from jaxtyping import Array, ArrayLike, Float
 from jaxrom.core.trees import index_leaves, stop_gradient, subtract
 from jaxrom.core.types import Args, Flag, State, Time
 from jaxrom.integrate.model import AbstractModel
+from jaxrom.integrate.retimed import AbstractRetimed
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import Step, Stepped
 from jaxrom.runtime.stale import watched
@@ -36,18 +37,13 @@ def has_grown(start: Any, middle: Any, end: Any) -> Flag:
     return (end > _SINCE_MIDDLE * middle) | ((start > 0) & (end > _SINCE_START * start))
 
 
-class _AtFixedTime(AbstractModel):
+class _AtFixedTime(AbstractRetimed):
     """A forcing that jumps within the step would part the two results too."""
 
-    model: AbstractModel
     t: Time
 
-    def __call__(self, t: ArrayLike, y: State, args: Args = None) -> State:
-        return watched(self.model, self.t, y, args)
-
-    @property
-    def entries(self) -> int:
-        return self.model.entries
+    def time(self, t: ArrayLike) -> Time:
+        return self.t
 
 
 def has_diverged(

@@ -1,5 +1,6 @@
 """Implicit multistep schemes. Each makes the residual of a `Formula` small at every step."""
 
+import functools
 from collections.abc import Callable
 from typing import Any, ClassVar, Literal, NamedTuple
 
@@ -12,17 +13,18 @@ from jaxtyping import Array, Float, PyTree
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.trees import as_real_vector, combine, stop_gradient, subtract
 from jaxrom.core.types import Args
+from jaxrom.integrate.mass import sizes_in
 from jaxrom.integrate.model import KEPT, AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import Step, Stepped
 from jaxrom.nonlinear import gauss_newton, lagged, newton
-from jaxrom.nonlinear.descent import Equations, Settings
+from jaxrom.nonlinear.descent import Equations, Settings, default_rtol
 from jaxrom.nonlinear.implicit_derivative import with_implicit_derivative
 from jaxrom.runtime.stale import watched
 
 
 class Formula(NamedTuple):
-    """r(u) = u − Σⱼ cⱼ uⁿ⁻ʲ − Δt (α R(tⁿ⁺¹, u) + β R(tⁿ, uⁿ)), for j = 0, 1, 2."""
+    """r(u) = M (u − Σⱼ cⱼ uⁿ⁻ʲ) − Δt (α R(tⁿ⁺¹, u) + β R(tⁿ, uⁿ)), for j = 0, 1, 2."""
 
     alpha: float
     beta: float
@@ -41,7 +43,8 @@ class AbstractImplicitScheme(AbstractScheme):
     Attributes:
         solver: "dense" forms the Jacobian; "krylov" only applies it (GMRES, or CG for LSPG);
             "auto" takes the one that is faster for the number of unknowns, and gives LSPG's CG
-            a dense preconditioner that is formed once in many steps.
+            a dense preconditioner that is formed once in many steps. A large `DAE` gets sparse
+            factors.
         rtol: The tolerance, relative to how far the step moves each variable. The default is
             1e-8, or 1e-4 in single precision.
         max_iterations: The limit on trial points in one step.
@@ -60,6 +63,7 @@ class AbstractImplicitScheme(AbstractScheme):
     history_length: ClassVar[int] = 3
     iterates: ClassVar[bool] = True
     has_residual: ClassVar[bool] = True
+    takes_mass: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         one_of(self.solver, ("auto", "dense", "krylov"), "solver")
@@ -89,7 +93,11 @@ class AbstractImplicitScheme(AbstractScheme):
             inverse = lagged.refreshed(frozen_step.carried, equations, step.number)
             equations = lagged.preconditioned(equations, inverse)
         settings = self._settings(equations.start, model)
-        root, convergence = stop_gradient(method.solve(equations, settings))
+        if model.has_mass and not model.least_squares:
+            sizes = sizes_in(model, step.history[0])
+            root, convergence = stop_gradient(newton.solve_damped(equations, sizes, settings))
+        else:
+            root, convergence = stop_gradient(method.solve(equations, settings))
         root = jnp.where(convergence.converged, root, jnp.nan)
         if step.differentiable:
             live = self._equations(model, step, args)
@@ -106,10 +114,11 @@ class AbstractImplicitScheme(AbstractScheme):
         alpha, beta, *c = self._coefficients(step)
         # All is measured from the latest state, as the cⱼ sum to 1, so that a change that is small
         # beside the state keeps its digits. Each state is lifted by itself: a lift may be curved.
-        latest = model.lift(step.history[0])
+        lift = functools.partial(model.times_mass, args=args) if model.has_mass else model.lift
+        latest = lift(step.history[0])
         read = [j for j in (1, 2) if any(formula.c[j] for formula in self.formulas)]
         weights = [c[j] for j in read]
-        terms = [subtract(model.lift(step.history[j]), latest) for j in read]
+        terms = [subtract(lift(step.history[j]), latest) for j in read]
         if any(formula.beta for formula in self.formulas):
             weights.append(beta * step.dt)
             terms.append(model.lift_and_rate(step.t, step.history[0], args)[1])
@@ -117,6 +126,7 @@ class AbstractImplicitScheme(AbstractScheme):
 
         def residual(y: PyTree) -> PyTree:
             state, rate = model.lift_and_rate(step.t + step.dt, y, args)
+            state = lift(y) if model.has_mass else state
             return combine((1, -1, -alpha * step.dt), (subtract(state, latest), known, rate))
 
         return residual, latest
@@ -157,8 +167,8 @@ class AbstractImplicitScheme(AbstractScheme):
     def _settings(self, start: Float[Array, " n"], model: AbstractModel) -> Settings:
         small = start.size <= model.dense_limit and self.preconditioner is None
         dense = small if self.solver == "auto" else self.solver == "dense"
-        rtol = self.rtol or (1e-8 if start.dtype == jnp.float64 else 1e-4)
-        return Settings(dense, rtol, self.max_iterations)
+        sparsity = model.sparsity if self.solver == "auto" and not self.preconditioner else None
+        return Settings(dense, self.rtol or default_rtol(start), self.max_iterations, sparsity)
 
 
 def _in_both_parts(sizes: Array, like: Array) -> Array:
@@ -187,6 +197,7 @@ class CrankNicolson(AbstractImplicitScheme):
 
     order: ClassVar[int] = 2
     formulas: ClassVar[tuple[Formula, ...]] = (_CRANK_NICOLSON,)
+    reads_constraints: ClassVar[bool] = True
     restartable: ClassVar[bool] = True
 
 

@@ -44,6 +44,8 @@ class LoopBody:
     def first(self, y0: State) -> Carry:
         zero, scheme = jnp.int32(0), self.scheme
         counters = ["steps", "iterations", "stalled_steps"] if scheme.iterates else ["steps"]
+        if scheme.takes_mass:
+            y0 = self.model.consistent(self.grid.ts[0], y0, self.args, self.differentiable)
         unknowns, model_state = self.model.enter(y0)
         history = (unknowns,) * max(scheme.history_length, self.grid.points)
         status = jnp.where(self.grid.valid, _status(y0, None), jnp.int32(Status.BAD_TIMES))
@@ -51,7 +53,11 @@ class LoopBody:
         return self._start_scheme(carry)
 
     def step(self, carry: Carry) -> Carry:
-        found = Stepped(*watched(self.scheme.step, *self._next(carry), self.args))
+        model, step = self._next(carry)
+        if model.has_mass and self.scheme.reads_constraints and has_signals(self.args):
+            start = model.consistent(step.t, step.history[0], self.args, self.differentiable)
+            step = step._replace(history=(start, *step.history[1:]))
+        found = Stepped(*watched(self.scheme.step, model, step, self.args))
         history = (found.y, *carry.history[:-1])
         history, model_state = self.model.after_step(history, carry.model_state)
         status, stats = _record(carry, found)

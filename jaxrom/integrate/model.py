@@ -12,6 +12,7 @@ from jaxrom.core.trees import construct, count_entries
 from jaxrom.core.types import Args, State, Time
 from jaxrom.core.variables import typical_sizes
 from jaxrom.dynamics import AbstractFullModel, as_full_model
+from jaxrom.integrate.mass import make_consistent, require_regular_mass
 from jaxrom.integrate.step import Step
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import watched
@@ -95,6 +96,39 @@ class AbstractModel(eqx.Module):
     def for_step(self, scheme: Any, step: Step, args: Args) -> Self:
         """The model during one step of an `AbstractScheme`, for one that adapts to the step."""
         return self
+
+    def affine_form(self, t: Time, args: Args) -> tuple[Array, Array] | None:
+        """A and b, if a bound model's right-hand side is known to be A y + b."""
+        return None
+
+    @property
+    def sparsity(self) -> Any:
+        """The `Sparsity` of its Jacobian and its mass together, if it has been found."""
+        return None
+
+    # M ẏ = R. Called, the model gives M⁻¹R, and `lift_and_rate` gives R itself.
+
+    @property
+    def has_mass(self) -> bool:
+        return False
+
+    @property
+    def involves_mass(self) -> bool:
+        """Whether it has one, or projects a model that has."""
+        return self.has_mass
+
+    def times_mass(self, v: State, args: Args) -> State:
+        """M v, on the residual's rows."""
+        return v
+
+    def consistent(self, t: Time, y: State, args: Args, differentiable: bool) -> State:
+        """The state with the same M y that meets the constraints. NaN if none is found."""
+        return make_consistent(self, t, y, args, differentiable) if self.has_mass else y
+
+    def check_start(self, scheme: Any, t: Any, y0: State, args: Args) -> None:
+        """Refuse a run that cannot work, so far as its values are known."""
+        if self.has_mass and not getattr(scheme, "takes_mass", False):
+            require_regular_mass(self, y0, args, type(scheme).__name__)
 
     # The residual of an implicit scheme.
 

@@ -1,7 +1,7 @@
 """Models that are asked at other times than the scheme's own."""
 
 import abc
-from typing import Self
+from typing import Any, Self
 
 import jax
 import jax.numpy as jnp
@@ -36,6 +36,24 @@ class AbstractRetimed(AbstractModel):
     @property
     def least_squares(self) -> bool:
         return self.model.least_squares
+
+    @property
+    def sparsity(self) -> Any:
+        return self.model.sparsity
+
+    @property
+    def state_shapes(self) -> tuple[State, State] | None:
+        return self.model.state_shapes
+
+    @property
+    def has_mass(self) -> bool:
+        return self.model.has_mass
+
+    def times_mass(self, v: State, args: Args) -> State:
+        return self.model.times_mass(v, args)
+
+    def consistent(self, t: Time, y: State, args: Args, differentiable: bool) -> State:
+        return self.model.consistent(self.time(t), y, args, differentiable)
 
     def bind(self, args: Args) -> Self:
         return with_fields(self, model=self.model.bind(args))

@@ -12,15 +12,15 @@ from jaxtyping import Array, Float
 
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.products import matmul
-from jaxrom.core.tangents import Vector, has_tangent, linearize
+from jaxrom.core.tangents import Operator, Vector, has_tangent, linearize
 from jaxrom.core.trees import as_real_vector, combine
 from jaxrom.core.types import Args, Time
+from jaxrom.integrate.mass import root_problem
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.step import Step, Stepped
 from jaxrom.nonlinear.inverse import SMALL, inverse
 from jaxrom.runtime.batch import largest_in_batch
-from jaxrom.runtime.rhs import evaluate
 
 # ROS34PW2 of Rang and Angermann (2005).
 # kᵢ = Δt R(y + Σ αᵢⱼ kⱼ) + Δt J Σ γᵢⱼ kⱼ, and y gains Σ bᵢ kᵢ.
@@ -75,6 +75,8 @@ class Rosenbrock(AbstractScheme):
     at_origin: bool = eqx.field(default=False, static=True)
 
     order: ClassVar[int] = 3
+    takes_mass: ClassVar[bool] = True
+    reads_constraints: ClassVar[bool] = True
 
     def __check_init__(self) -> None:
         positive_integer(self.refresh, "refresh")
@@ -87,13 +89,13 @@ class Rosenbrock(AbstractScheme):
                 "Use it for a reduced model, and BDF2() or CrankNicolson() for this one."
             )
         if self.at_origin:
-            return _solver(_rate(model, step, args), step, jnp.zeros_like(y))
+            return _solver(*_parts(model, step, args), step, jnp.zeros_like(y))
         return jnp.zeros((y.size, y.size), y.dtype)  # No inverse is zero, so this asks for one.
 
     def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped:
         (y, restore), t, dt = as_real_vector(step.history[0]), step.t, step.dt
-        rate = _rate(model, step, args)
-        fresh = functools.partial(_solver, rate, step, y)
+        rate, mass = _parts(model, step, args)
+        fresh = functools.partial(_solver, rate, mass, step, y)
         if self.at_origin:
             solver = step.carried
         elif self.refresh == 1:
@@ -106,27 +108,32 @@ class Rosenbrock(AbstractScheme):
 
         drift = _change_in_time(rate, t, y)
         stages: list[Vector] = []
+        weighed: list[Vector] = []
         for i, (when, points, mixes) in enumerate(zip(_TIMES, _POINTS, _MIXES, strict=True)):
             slope = rate(t + min(when, 1) * dt, combine((1, *points[:i]), (y, *stages)))
-            side = combine((dt, _DRIFTS[i] * dt**2, *mixes[:i]), (slope, drift, *stages))
+            side = combine((dt, _DRIFTS[i] * dt**2, *mixes[:i]), (slope, drift, *weighed))
             stages.append(matmul(solver, side))
+            weighed.append(mass(stages[-1]))
         return Stepped(restore(y + combine(_WEIGHTS, stages)), carried=solver)
 
 
-def _rate(model: AbstractModel, step: Step, args: Args) -> Rate:
-    """On real vectors. It is traced once for all stages."""
+def _parts(model: AbstractModel, step: Step, args: Args) -> tuple[Rate, Operator]:
+    """R and the product with M, on real vectors. R is traced once for all stages."""
     _, restore = as_real_vector(step.history[0])
-    return jax.jit(lambda t, y: as_real_vector(evaluate(model, t, restore(y), args))[0])
+    rate = jax.jit(lambda t, y: as_real_vector(model.lift_and_rate(t, restore(y), args)[1])[0])
+    if not model.has_mass:
+        return rate, lambda v: v
+    return rate, root_problem(model, step.t, step.history[0], args).mass
 
 
-def _solver(rate: Rate, step: Step, y: Vector) -> Float[Array, "n n"]:
-    """γ (I − γΔt J)⁻¹, with J at y."""
+def _solver(rate: Rate, mass: Operator, step: Step, y: Vector) -> Float[Array, "n n"]:
+    """γ (M − γΔt J)⁻¹, with J at y."""
     _, tangent = linearize(lambda y: rate(step.t, y), y)
     identity = jnp.eye(y.size, dtype=y.dtype)
     # A small loop is one kernel if it takes a column at a time. A large one gains from products.
     is_large = SMALL < y.size <= _MOST_AT_ONCE
     jacobian = (jax.vmap(tangent)(identity) if is_large else jax.lax.map(tangent, identity)).T
-    return _GAMMA * inverse(combine((1, -_GAMMA * step.dt), (identity, jacobian)))
+    return _GAMMA * inverse(combine((1, -_GAMMA * step.dt), (jax.vmap(mass)(identity).T, jacobian)))
 
 
 def _change_in_time(rate: Rate, t: Time, y: Vector) -> Vector:

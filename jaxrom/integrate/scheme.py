@@ -25,6 +25,8 @@ class AbstractScheme(Kind):
         iterates: Whether a step reports its `Convergence`.
         has_residual: Whether it has a `residual` that LSPG can minimise.
         restartable: Whether a run can go on from its latest state alone, as from a checkpoint.
+        takes_mass: Whether it applies a model's mass itself, and so takes a singular one.
+        reads_constraints: Whether a step needs a start that meets them, also after an input jumps.
     """
 
     order: ClassVar[int]
@@ -33,6 +35,8 @@ class AbstractScheme(Kind):
     iterates: ClassVar[bool] = False
     has_residual: ClassVar[bool] = False
     restartable: ClassVar[bool] = False
+    takes_mass: ClassVar[bool] = False
+    reads_constraints: ClassVar[bool] = False
 
     @abc.abstractmethod
     def step(self, model: AbstractModel, step: Step, args: Args) -> Stepped | tuple[Any, ...]:

@@ -17,14 +17,15 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, Count, Flag, RightHandSide
 from jaxrom.core.warnings import JaxromWarning, warn
-from jaxrom.dynamics import as_full_model
+from jaxrom.dynamics import DAE, as_full_model
 from jaxrom.integrate.adaptive import AdaptiveSteps, stopping_at_knots
+from jaxrom.integrate.dae_model import DAEModel
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments, state_itself
 from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
-from jaxrom.integrate.implicit import CrankNicolson
+from jaxrom.integrate.implicit import BDF2, CrankNicolson
 from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.model import AbstractModel, as_model
 from jaxrom.integrate.own_step import OWN_STEP
@@ -33,6 +34,7 @@ from jaxrom.integrate.python_loop import solve_in_python
 from jaxrom.integrate.save_check import require_save_of_coordinates
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.signal_check import warn_of_signals
+from jaxrom.nonlinear.sparse_lu import release_factors
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
 from jaxrom.runtime.options import Workload
@@ -63,13 +65,13 @@ def solve(
     ```
 
     Args:
-        rhs: A JAX function `rhs(t, y, args)`, a `Stepper`, or a reduced model.
+        rhs: A JAX function `rhs(t, y, args)`, a `Stepper`, a `DAE`, or a reduced model.
         y0: An array or a pytree of arrays; for a reduced model, `basis.encode(y0)`.
         ts: The sorted times to save. Those between steps are interpolated at the scheme's order.
         dt: The step, which `ts` never changes. With a controller it is the first step, or None.
             A `Stepper` brings its own, and so does a model that was made from one.
-        scheme: A jaxrom scheme or a diffrax solver. The default is `SSPRK3()`, and for LSPG
-            `CrankNicolson()`.
+        scheme: A jaxrom scheme or a diffrax solver. The default is `SSPRK3()`, for LSPG
+            `CrankNicolson()`, and with a mass matrix `BDF2()`.
         args: Passed on to `rhs`. Its floats and arrays are traced, so new values do not recompile.
         save: `save(t, y, args)` is kept at each time in place of the state. For a reduced
             model, `y` is its coordinates: see `hyper.restrict_output`.
@@ -88,6 +90,7 @@ def solve(
         warn_of_signals(args, read_times(ts), None if controller else choose_step(rhs, dt))
     rhs, y0, compiles = start_run(rhs, ts, y0, args)
     require_save_of_coordinates(rhs, save, args)
+    check_start(rhs, scheme, ts, y0, args)
     if transformed and progress:
         warn(
             "solve shows no progress inside jit, vmap or grad. Drop progress= there.", JaxromWarning
@@ -98,6 +101,8 @@ def solve(
             solution = _solve_compiled(driver, rhs, y0, as_args(args), transformed, show)
         else:
             solution = solve_in_python(rhs, y0, read_times(ts), args, save, show)  # type: ignore[arg-type]
+    if isinstance(rhs, DAEModel) and not transformed:
+        release_factors()
     if throw:
         raise_if_failed(solution, choose_step(rhs, dt) if stepsize_controller is None else None)
     return solution
@@ -122,10 +127,19 @@ def start_run(rhs: Any, ts: Any, y0: PyTree, args: Args) -> tuple[Any, PyTree, b
     """The model and the initial state as a run takes them, and whether JAX can compile that run."""
     if isinstance(rhs, AbstractModel):
         return rhs, read_initial_state(y0), True
+    if isinstance(rhs, DAE):
+        y0 = read_initial_state(y0)
+        return DAEModel.for_run(rhs, y0, as_args(args)), y0, True
     full = as_full_model(rhs)
     t0 = 0.0 if full.dt is None else read_times(ts)[0]
     full, y0 = full.start(t0, y0, args)
     return full, y0, full.is_traceable(t0, y0, args)
+
+
+def check_start(model: Any, scheme: Any, ts: Any, y0: PyTree, args: Args) -> None:
+    if isinstance(model, AbstractModel) and model.involves_mass:
+        t0 = jnp.asarray(read_times(ts)[0], float)
+        model.check_start(choose_scheme(model, scheme), t0, y0, as_args(args))
 
 
 def _solve_compiled(
@@ -245,6 +259,8 @@ def choose_scheme(model: Any, scheme: Any) -> Scheme:
                 f"scheme = {type(scheme).__name__} clashes with this {type(model).__name__}, which "
                 "takes its own steps. Leave scheme out."
             )
+    if scheme is None and (isinstance(model, DAE) or as_model(model).has_mass):
+        return BDF2()
     if scheme is None:
         return CrankNicolson() if least_squares else SSPRK3()
     if not isinstance(scheme, Scheme):

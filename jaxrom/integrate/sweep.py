@@ -20,16 +20,18 @@ from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
-from jaxrom.dynamics import AbstractFullModel, as_rhs
+from jaxrom.dynamics import DAE, AbstractFullModel, as_rhs
 from jaxrom.integrate.adaptive import stopping_at_knots
 from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
 from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.members import Inputs, member_of, read_members, state_reader
+from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.python_sweep import sweep_in_python
 from jaxrom.integrate.save_check import require_save_of_coordinates
 from jaxrom.integrate.signal_check import warn_of_signals
-from jaxrom.integrate.solve import Scheme, choose_step, prepare, start_run
+from jaxrom.integrate.solve import Scheme, check_start, choose_step, prepare, start_run
+from jaxrom.integrate.steady_sweep import sweep_steady
 from jaxrom.integrate.store import DiskStore, MemoryStore
 from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
@@ -45,7 +47,7 @@ _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
 def sweep(
     rhs: RightHandSide,
     y0: PyTree,
-    ts: Float[ArrayLike, " times"] | Sequence[float],
+    ts: Float[ArrayLike, " times"] | Sequence[float] | None,
     *,
     dt: Float[ArrayLike, ""] | None = None,
     scheme: Scheme | None = None,
@@ -59,7 +61,7 @@ def sweep(
     memory: float = 5e8,
     directory: str | os.PathLike[str] | None = None,
     progress: bool | str = True,
-) -> Solution:
+) -> Any:
     """`solve` for each member of a batch, with one compile. The arguments not listed are `solve`'s.
 
     With several processes, each must make the same call, and each gets every result. The members
@@ -72,6 +74,7 @@ def sweep(
     ```
 
     Args:
+        ts: With None, each member's steady state is found, and the result is a `SteadyState`.
         tau: The batch of τ for an APG model, in place of its own.
         over: What has a batch axis: "args", "y0", "tau", or several, which then vary together.
             Each is a list with an entry for each member, or arrays with members first.
@@ -86,6 +89,13 @@ def sweep(
     """
     if isinstance(memory, bool) or not isinstance(memory, numbers.Real) or not 0 < memory < np.inf:
         raise ValueError(f"memory must be a number of bytes, such as 2e9, not {memory!r}.")
+    if ts is None:
+        if any(x is not None for x in (dt, scheme, save, stepsize_controller, directory)):
+            raise ValueError(
+                "With ts=None, sweep finds steady states, and takes no dt, scheme, save, "
+                "stepsize_controller or directory. Leave those out, or give ts."
+            )
+        return sweep_steady(rhs, y0, args, tau, over, keep)
     rhs, given, transformed = (
         as_rhs(rhs),
         {"args": args, "y0": y0, "tau": tau},
@@ -108,6 +118,10 @@ def sweep(
     shared, batch, count = read_members(rhs, given, over, read_state)
     inputs = shared | batch
     require_finite_start(inputs["y0"])
+    if isinstance(rhs, DAE) or (isinstance(rhs, AbstractModel) and rhs.involves_mass):
+        first = shared | member_of(batch, 0)
+        rhs, _, _ = start_run(rhs, ts, first["y0"], first["args"])
+        check_start(rhs, scheme, ts, first["y0"], first["args"])
     step = None if stepsize_controller else choose_step(rhs, dt)
     warn_of_signals(inputs["args"], read_times(ts), step)
     if save is not None:

@@ -11,10 +11,11 @@ import numpy as np
 from jaxrom.basis.basis import Basis, Block
 from jaxrom.basis.layout import Layout
 from jaxrom.core.kinds import find_kind, name_of
-from jaxrom.core.trees import construct
+from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import RightHandSide
 from jaxrom.core.variables import Variables
 from jaxrom.dynamics import as_rhs
+from jaxrom.dynamics.dae import MassAsRate
 from jaxrom.io.archive import Json, Reader, subtrees
 from jaxrom.io.migrations import (
     defaults_of,
@@ -22,7 +23,8 @@ from jaxrom.io.migrations import (
     with_evaluator_named,
     with_tail_norm,
 )
-from jaxrom.projection import AbstractReducedModel
+from jaxrom.projection import AbstractReducedModel, Galerkin
+from jaxrom.projection.mass import ReducedMass
 from jaxrom.projection.reference import ReferenceSnapshot
 
 
@@ -115,20 +117,37 @@ class _Decoder:
         parts |= {"within": self.decode(node.get("space")), "sample": None}
         parts |= {"view": None, "patch_bases": None}
         parts |= {"field_bases": self.decode(node.get("field_bases"))}
-        rhs = self.rhs if kind.needs_rhs else None
-        rom = construct(kind, rhs=rhs, reference=ReferenceSnapshot(), **parts)
+        rhs, mass = kind.sides_of(
+            self.rhs if kind.needs_rhs else None, parts["basis"], parts["within"]
+        )
+        if (mass is not None) != ("mass" in node):
+            had, remedy = ("a", "the DAE") if mass is None else ("no", "the function alone")
+            raise ValueError(
+                f"{self.reader.path} holds a model with {had} mass matrix. Pass {remedy}."
+            )
+        rom = construct(kind, rhs=rhs, reduced_mass=mass, reference=ReferenceSnapshot(), **parts)
         if node["witness"] is None:
             return rom if kind.needs_rhs else rom.with_sample(self.sample(node["sample"], rom))
         saved = self.fields(node["witness"])
         seen = ReferenceSnapshot(saved["t"], saved["y"], saved["args"])
         labels = Variables.of(seen.y).labels
-        self._require_same("right-hand side", lambda: seen.rate(self.rhs), saved["rate"], labels)
+        self._require_same("right-hand side", lambda: seen.rate(rhs), saved["rate"], labels)
         if "tau" in saved:
             self._require_same("tau", lambda: seen.tau(rom.tau, rom), saved["tau"])
+        if mass is not None:
+            rom = with_fields(rom, reduced_mass=self.mass(node["mass"], rom, seen))
         if node["sample"] is None:
             return rom.with_reference(seen)
-        rom = rom.with_reference(seen.building_from(self.rhs))
+        rom = rom.with_reference(seen.building_from(rhs))
         return rom.with_sample(self.sample(node["sample"], rom))
+
+    def mass(self, node: Json, rom: Any, seen: ReferenceSnapshot) -> ReducedMass:
+        as_rate = MassAsRate(rom.reduced_mass.function)
+        self._require_same("mass", lambda: seen.rate(as_rate), self.decode(node["product"]))
+        if node["sample"] is None:
+            return ReducedMass(as_rate.mass)
+        folded = Galerkin(as_rate, rom.basis).with_reference(seen)
+        return ReducedMass(as_rate.mass, self.sample(node["sample"], folded))
 
     def sample(self, node: Json, rom: AbstractReducedModel) -> Any:
         node = with_evaluator_named(node)

@@ -9,6 +9,7 @@ import jax
 from jaxrom.basis import Basis
 from jaxrom.basis.basis import Block
 from jaxrom.core.kinds import Kind, every_field, name_of
+from jaxrom.dynamics.dae import MassAsRate
 from jaxrom.io.archive import Json, Writer
 from jaxrom.io.migrations import BLOCK_NAMES
 from jaxrom.projection import AbstractReducedModel
@@ -72,16 +73,30 @@ def _model(writer: Writer, rom: AbstractReducedModel) -> Json:
         "basis": _basis(writer, rom.basis),
         "settings": _fields(writer, rom.saved()),
         "witness": None if rom.reference.y is None else _witness(writer, rom),
-        "sample": None,
+        "sample": _sample(writer, rom.sample),
     }
-    if rom.sample is not None:
-        names = {"kind": name_of(type(rom.sample)), "method": rom.sample.method}
-        node["sample"] = names | _fields(writer, rom.sample.saved())
+    if rom.reduced_mass is not None:
+        node["mass"] = _mass(writer, rom)
     if rom.field_bases is not None:
         node["field_bases"] = _encode(writer, rom.field_bases)
     if rom.within is not None:
         node["space"] = _encode(writer, rom.within)
     return node
+
+
+def _sample(writer: Writer, sample: Any) -> Json:
+    if sample is None:
+        return None
+    return {"kind": name_of(type(sample)), "method": sample.method} | _fields(
+        writer, sample.saved()
+    )
+
+
+def _mass(writer: Writer, rom: AbstractReducedModel) -> Json:
+    mass, seen = rom.reduced_mass, rom.reference
+    assert mass is not None
+    product = None if seen.y is None else seen.rate(MassAsRate(mass.function))
+    return {"sample": _sample(writer, mass.fold), "product": writer.value(product)}
 
 
 def _witness(writer: Writer, rom: AbstractReducedModel) -> Json:

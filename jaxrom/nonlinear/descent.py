@@ -6,7 +6,7 @@ benchmarks/speed/solver_libraries.py.
 """
 
 from collections.abc import Callable
-from typing import NamedTuple, TypeAlias, TypeVar
+from typing import Any, NamedTuple, TypeAlias, TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -39,6 +39,11 @@ class Settings(NamedTuple):
     dense: bool
     rtol: float
     max_iterations: int
+    sparsity: Any = None  # A `Sparsity`, for sparse factors. With neither, a Krylov solver serves.
+
+
+def default_rtol(like: Array) -> float:
+    return 1e-8 if jnp.finfo(like.dtype).bits == 64 else 1e-4
 
 
 class Convergence(NamedTuple):

@@ -4,9 +4,10 @@ from collections.abc import Callable
 
 import jax.numpy as jnp
 
-from jaxrom.core.tangents import Vector, dense_jacobian, linearize
+from jaxrom.core.tangents import Operator, Vector, dense_jacobian, linearize
 from jaxrom.core.types import Flag
 from jaxrom.nonlinear.active_set import solve_in_passes
+from jaxrom.nonlinear.damped import RootProblem, damped_newton
 from jaxrom.nonlinear.descent import (
     ActiveSet,
     Convergence,
@@ -30,6 +31,21 @@ JUMP_TOLERANCE = 1e-2
 def condition(equations: Equations) -> Callable[[Vector], Vector]:
     """The function that is zero at the solution."""
     return equations.residual
+
+
+def solve_damped(
+    equations: Equations, sizes: Operator, settings: Settings
+) -> tuple[Vector, Convergence]:
+    """For a step with a mass matrix, whose residual is not in the units of the state."""
+    problem = RootProblem(
+        lambda x: -equations.residual(x),
+        sizes,
+        equations.start,
+        precondition=equations.precondition,
+    )
+    is_safe = jnp.isfinite(equations.residual(equations.guess)).all()
+    root = damped_newton(problem, jnp.where(is_safe, equations.guess, equations.start), settings)
+    return root.x, Convergence(root.converged, jnp.array(False), root.iterations)
 
 
 def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence]:

@@ -4,7 +4,7 @@ import abc
 from typing import Any, ClassVar, Self
 
 import numpy as np
-from jaxtyping import Int, PyTree
+from jaxtyping import Array, Int, PyTree
 
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import construct
@@ -67,6 +67,10 @@ class AbstractEvaluator(AbstractMesh, Kind):
     def bind(self, args: Args) -> Self:
         """The evaluator for these `args` only, with all work on them alone done before the loop."""
         return self
+
+    def affine_form(self) -> tuple[Array, Array] | None:
+        """Once it is bound, A and b if V⁺R is A a + b at all times."""
+        return None
 
     def require_args(self, args: Args) -> None:
         """Refuse values that it was not built for. See `AbstractModel.require_args`."""

@@ -1,13 +1,17 @@
 """The Galerkin projection."""
 
-from jaxtyping import ArrayLike
+from typing import ClassVar
 
-from jaxrom.core.types import Args, Coordinates
+from jaxtyping import Array, ArrayLike
+
+from jaxrom.core.types import Args, Coordinates, Time
 from jaxrom.projection.model import AbstractReducedModel
 
 
 class Galerkin(AbstractReducedModel):
     """`Galerkin(rhs, basis)` is the right-hand side ȧ = V⁺ R(u_ref + V a).
+
+    Of a `DAE`, it is V⁺M V ȧ = V⁺R.
 
     ```python
     rom = jaxrom.Galerkin(rhs, basis)
@@ -15,6 +19,13 @@ class Galerkin(AbstractReducedModel):
     states = basis.decode(small.ys)
     ```
     """
+
+    takes_mass: ClassVar[bool] = True
+
+    def affine_form(self, t: Time, args: Args) -> tuple[Array, Array] | None:
+        is_plain = type(self).equation is Galerkin.equation and self.within is None
+        found = self.sample.affine_form() if self.sample is not None and is_plain else None
+        return found if found and found[0].shape == (self.basis.rank,) * 2 else None
 
     def equation(self, t: ArrayLike, a: Coordinates, args: Args) -> Coordinates:
         mesh = self.mesh

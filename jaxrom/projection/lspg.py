@@ -7,6 +7,8 @@ from jaxtyping import PyTree
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import read_operator, to_device, weigh_twice
 from jaxrom.core.types import Args, Coordinates, Time
+from jaxrom.dynamics.dae import times_mass
+from jaxrom.projection.galerkin import Galerkin
 from jaxrom.projection.mesh import Service
 from jaxrom.projection.model import AbstractReducedModel
 
@@ -33,6 +35,7 @@ class LSPG(AbstractReducedModel):
 
     needs: ClassVar[Service] = Service.RESIDUAL
     default_method: ClassVar[str] = "collocation"
+    takes_mass: ClassVar[bool] = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -46,6 +49,26 @@ class LSPG(AbstractReducedModel):
     def lift_and_rate(self, t: Time, a: Coordinates, args: Args) -> tuple[PyTree, PyTree]:
         state = self.mesh.decode(a)
         return self.mesh.on_rows(state), self.mesh.rate(t, state, args)
+
+    def mass_images(self, args: Args) -> Any:
+        """M V on the sampled rows. The whole mesh needs no matrix."""
+        if self.sample is None or self.reduced_mass is None:
+            return None
+        images = self.reduced_mass.of_modes(self.basis, args)
+        return self.basis.layout.flatten(images)[:, self.sample.rows]
+
+    def times_mass(self, v: Coordinates, args: Args) -> PyTree:
+        if self.sample is not None or self.reduced_mass is None:
+            return super().times_mass(v, args)
+        return times_mass(self.reduced_mass.function, self.basis.expand(v), args)
+
+    def consistent(self, t: Time, y: Coordinates, args: Args, differentiable: bool) -> Coordinates:
+        """Galerkin's, on the whole mesh. A least-squares step would forget the constraints as Δt → 0."""
+        if not self.has_mass:
+            return y
+        return (
+            Galerkin(self.full_model, self.basis).bind(args).consistent(t, y, args, differentiable)
+        )  # type: ignore[no-any-return]
 
     def metric(self, residual: PyTree) -> PyTree:
         # A sample carries the weighting in its own weights.

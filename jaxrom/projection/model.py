@@ -13,14 +13,18 @@ from jaxrom.basis.layout import cut
 from jaxrom.basis.space import AbstractSpace, Inner, Patch
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.kinds import Kind
+from jaxrom.core.products import matmul
 from jaxrom.core.trees import describe, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide, Time
-from jaxrom.dynamics import AbstractFullModel, as_rhs
+from jaxrom.dynamics import DAE, AbstractFullModel, as_rhs
+from jaxrom.integrate.dae_model import DAEModel
 from jaxrom.integrate.explicit import Euler
+from jaxrom.integrate.mass import divide_by_mass, require_regular_mass
 from jaxrom.integrate.model import DENSE_LIMIT, AbstractModel, Stepping
 from jaxrom.integrate.scheme import AbstractScheme, Step
 from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.projection.fields import FieldBases
+from jaxrom.projection.mass import ReducedMass
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.projection.tangent_mesh import TangentMesh
@@ -36,6 +40,8 @@ class AbstractReducedModel(AbstractModel, Kind):
         sample: The evaluator. None until the model is hyper-reduced.
         needs: Which operations of `self.mesh` it calls, and so which evaluators can serve it.
         default_method: What `hyperreduce` takes unless it is told.
+        takes_mass: Whether it projects the two sides of a `DAE` apart. `rhs` is then its R, and
+            otherwise the slope M⁻¹R, which takes a regular mass.
         needs_rhs: False for a model that holds no full model, and so loads with none.
     """
 
@@ -44,6 +50,7 @@ class AbstractReducedModel(AbstractModel, Kind):
     sample: AbstractEvaluator | None = eqx.field(default=None, kw_only=True)
     # The space, unless that is the basis. It is kept without its basis, so that no leaf is twice.
     within: AbstractSpace | None = eqx.field(default=None, kw_only=True, repr=False)
+    reduced_mass: ReducedMass | None = eqx.field(default=None, kw_only=True, repr=False)
     # A mesh that stands in for the model's own: see `on`.
     view: AbstractMesh | None = eqx.field(default=None, init=False, repr=False)
     # The space's flat patches on the whole mesh. They are large, and so made for one solve only.
@@ -57,6 +64,7 @@ class AbstractReducedModel(AbstractModel, Kind):
     needs: ClassVar[Service] = Service.PROJECTION
     default_method: ClassVar[str] = "gappy"
     needs_rhs: ClassVar[bool] = True
+    takes_mass: ClassVar[bool] = False
 
     def __post_init__(self) -> None:
         if isinstance(self.rhs, diffrax.AbstractTerm):
@@ -64,6 +72,17 @@ class AbstractReducedModel(AbstractModel, Kind):
         given = self.basis
         if isinstance(given, AbstractSpace) and given.basis is not given:
             self.basis, self.within = given.basis, with_fields(given, basis=None)
+        if isinstance(self.rhs, DAE) and isinstance(self.basis, Basis):
+            self.rhs, self.reduced_mass = self.sides_of(self.rhs, self.basis, self.within)
+
+    @classmethod
+    def sides_of(cls, given: Any, basis: Basis, within: Any) -> tuple[Any, ReducedMass | None]:
+        """The `rhs` and the `reduced_mass` for this full model."""
+        if not isinstance(given, DAE):
+            return given, None
+        if cls.takes_mass and within is None:
+            return given.rhs, ReducedMass(given.mass)
+        return DAEModel(given, basis.layout.size), None
 
     def __check_init__(self) -> None:
         if (self.needs_rhs and not callable(self.rhs)) or not isinstance(self.basis, Basis):
@@ -89,6 +108,9 @@ class AbstractReducedModel(AbstractModel, Kind):
         if self.view is not None:
             return self.equation(t, a, args)
         point, patch = self.enter(a)
+        if self.has_mass:
+            require_regular_mass(self, point, args, "A slope")
+            return divide_by_mass(self, self.equation(t, point, args), args)  # type: ignore[no-any-return]
         if self.within is None:
             return self.equation(t, point, args)
         return self.space.push(point, patch, self.during(patch)(t, point, args))
@@ -99,6 +121,40 @@ class AbstractReducedModel(AbstractModel, Kind):
     ) -> Self:
         """The model that `reduce` and the command line make, having seen this snapshot."""
         return cls(rhs, space, **settings)
+
+    @property
+    def full_model(self) -> Any:
+        """The one that it was made from."""
+        return self.rhs if self.reduced_mass is None else DAE(self.rhs, self.reduced_mass.function)
+
+    @property
+    def has_mass(self) -> bool:
+        return self.reduced_mass is not None
+
+    @property
+    def involves_mass(self) -> bool:
+        return self.has_mass or isinstance(self.rhs, DAEModel)
+
+    def mass_images(self, args: Args) -> Any:
+        """The matrix by which `times_mass` multiplies, from the right."""
+        assert self.reduced_mass is not None
+        return self.reduced_mass.projected(self.basis, args)
+
+    def times_mass(self, v: Coordinates, args: Args) -> PyTree:
+        if self.reduced_mass is None:
+            return v
+        images = self.reduced_mass.images
+        return matmul(v, self.mass_images(args) if images is None else images)
+
+    def lift_and_rate(self, t: Time, a: Coordinates, args: Args) -> tuple[PyTree, PyTree]:
+        if not self.has_mass:
+            return super().lift_and_rate(t, a, args)
+        return a, self.equation(t, self._one_state(a), self._along_field_bases(args))
+
+    def check_start(self, scheme: Any, t: Any, y0: Coordinates, args: Args) -> None:
+        super().check_start(scheme, t, y0, args)
+        if isinstance(self.rhs, DAEModel):
+            require_regular_mass(self.rhs, self.state_shapes[1], args, repr(self))
 
     @property
     def space(self) -> AbstractSpace:
@@ -158,6 +214,8 @@ class AbstractReducedModel(AbstractModel, Kind):
 
     @property
     def dense_limit(self) -> int:
+        if self.has_mass and not self.least_squares:
+            return self.basis.rank  # Its matrix is not near the identity, which GMRES would need.
         # On the whole mesh, each column of the Jacobian costs a tangent of the full model.
         return 4 if self.sample is None else DENSE_LIMIT
 
@@ -170,6 +228,14 @@ class AbstractReducedModel(AbstractModel, Kind):
         return self.sample is not None
 
     def bind(self, args: Args) -> Self:
+        bound = self._bound_mesh(args)
+        if self.reduced_mass is None:
+            return bound
+        return with_fields(
+            bound, reduced_mass=self.reduced_mass.with_images(self.mass_images(args))
+        )
+
+    def _bound_mesh(self, args: Args) -> Self:
         if self.sample is not None:
             return self.with_sample(
                 self.sample.reading(self.rhs).bind(self._along_field_bases(args))
