@@ -74,3 +74,44 @@ def block(n: int = 66) -> jaxrom.Problem:
     bounds = np.full(9, -1.2), np.full(9, 1.0)
     problem = jaxrom.Problem(rhs, jnp.zeros((n, n)), np.linspace(0, 0.2, 41), 2e-5, bounds=bounds)
     return dataclasses.replace(problem, test_args=uniform(bounds))
+
+
+def steady_block(n: int = 99) -> jaxrom.SteadyProblem:
+    own = block(n)
+    return jaxrom.SteadyProblem(own.rhs, own.y0, bounds=own.bounds, test_args=own.test_args)
+
+
+def steady_plate(n: int = 96) -> jaxrom.SteadyProblem:
+    """A plate that radiates. The args are conductivity, power, the source's x, and emissivity."""
+    x, y = centres(n)
+
+    def rhs(t: float, T: Field, p: Array) -> Field:
+        heat = p[1] * jnp.exp(-((x - p[2]) ** 2 + (y - 0.4) ** 2) / 0.03)
+        k = p[0] * (1 + 0.002 * (T - 300))
+        return diffusion(ghosted(k), ghosted(T)) + heat - 1e-8 * p[3] * (T**4 - 300.0**4)
+
+    bounds = np.array([0.02, 300.0, 0.3, 0.3]), np.array([0.2, 3000.0, 0.7, 1.0])
+    y0 = jnp.full((n, n), 300.0)
+    return jaxrom.SteadyProblem(rhs, y0, bounds=bounds, test_args=uniform(bounds))
+
+
+def thermistor(n: int = 48) -> jaxrom.Problem:
+    """Joule heating, whose potential has no time derivative and starts inconsistent.
+
+    The args are the voltage, and the fall of the conductivity with heat.
+    """
+    x, y = centres(n)
+    neck = 1 - 0.9 * np.exp(-((x - 0.5) ** 2 + (y - 0.2) ** 2) / 0.05)
+
+    def rhs(t: float, state: dict[str, Field], p: Array) -> dict[str, Field]:
+        T, phi = state["T"], ghosted(state["phi"]).at[0].set(p[0]).at[-1].set(0.0)
+        sigma = neck * jnp.exp(-p[1] * T)
+        squares = (phi[2:, 1:-1] - phi[:-2, 1:-1]) ** 2 + (phi[1:-1, 2:] - phi[1:-1, :-2]) ** 2
+        conduction = diffusion(jnp.full(phi.shape, 0.02), ghosted(T))
+        heating = conduction + sigma * squares * n**2 / 4 - 0.5 * T
+        return {"T": heating, "phi": diffusion(ghosted(sigma), phi)}
+
+    dae = jaxrom.DAE(rhs, lambda v, p: {"T": v["T"], "phi": 0 * v["phi"]})
+    bounds = np.array([0.8, 0.5]), np.array([1.6, 1.5])
+    y0, ts = {"T": jnp.zeros((n, n)), "phi": jnp.zeros((n, n))}, np.linspace(0, 4, 81)
+    return jaxrom.Problem(dae, y0, ts, 0.025, bounds=bounds, test_args=uniform(bounds, 4))

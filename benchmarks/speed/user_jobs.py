@@ -3,12 +3,13 @@
 import argparse
 import os
 import tempfile
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 from unittest import mock
 
 import jax
 import numpy as np
+import scipy.sparse.linalg
 
 import jaxrom
 from benchmarks.models import jobs
@@ -25,7 +26,7 @@ def relative_error(found: Any, exact: Any) -> float:
 def result(name: str, best: Any, errors: list[float], timed: Any, runs: int, goal: float) -> Result:
     print(f"{name}: {best}", flush=True)
     (full, reduced), median = timed.values(), float(np.median(errors))
-    kind = f"{best.rom.sample.method}, K = {best.rom.space.rank}, {type(best.scheme).__name__}"
+    kind = f"{best.rom.sample.method}, K = {best.rom.space.rank}"
     row = [name, kind, str(runs), median, max(errors), full.seconds / reduced.seconds]
     return [*row, 1e3 * reduced.seconds, best.offline_seconds], [
         Target(f"{name}: median error", median, 1.5 * TOL, "", at_most=True),
@@ -69,10 +70,71 @@ def from_bounds(name: str, goal: float, most_runs: int, seconds: float) -> Resul
     errors = [worst_error(best.rom.basis.decode(reduced(x)), problem.solve(args=x)) for x in tests]
     works = {"full": lambda: problem.solve(args=tests[0]), "reduced": lambda: reduced(tests[0])}
     row, targets = result(name, best, errors, race(works, rounds=3), len(best.runs), goal)
-    return row, [
-        *targets,
+    return row, targets + offline_targets(name, best, most_runs, seconds)
+
+
+def offline_targets(name: str, best: Any, most_runs: int, seconds: float) -> list[Target]:
+    return [
         Target(f"{name}: full runs", len(best.runs), most_runs, "", at_most=True),
         Target(f"{name}: offline, s", best.offline_seconds, seconds, "", at_most=True),
+    ]
+
+
+def scipy_newton(problem: jaxrom.SteadyProblem) -> Callable[[Any], np.ndarray]:
+    """Newton's method with `spsolve`. Five compiled tangents give the five-point Jacobian."""
+    shape = problem.y0.shape
+    i, j = np.indices(shape)
+    colours = ((i + 2 * j) % 5).ravel()
+    band = scipy.sparse.diags_array([1.0, 1, 1], offsets=[-1, 0, 1], shape=shape)
+    pattern = scipy.sparse.kronsum(band, band).tocoo()
+
+    @jax.jit
+    def linearized(y: Any, args: Any) -> Any:
+        value, tangent = jax.linearize(lambda y: problem.rhs(0, y.reshape(shape), args).ravel(), y)
+        sums = jax.vmap(tangent)(1.0 * (colours == np.arange(5)[:, None]))
+        return value, sums[colours[pattern.col], pattern.row]
+
+    def solve(args: Any) -> np.ndarray:
+        y = np.ravel(problem.y0)
+        value, entries = linearized(y, args)
+        first = np.linalg.norm(value)
+        while np.linalg.norm(value) > 1e-9 * first:
+            matrix = scipy.sparse.csc_array((entries, (pattern.row, pattern.col)))
+            y = y - scipy.sparse.linalg.spsolve(matrix, np.asarray(value))
+            value, entries = linearized(y, args)
+        return y.reshape(shape)
+
+    return solve
+
+
+def steady(name: str, goal: float) -> Result:
+    """An error is relative to the spread of the test states about their mean."""
+    problem = getattr(jobs, name)()
+    best, newton = jaxrom.reduce(problem, tol=TOL, progress=False), scipy_newton(problem)
+    first, exact = problem.test_args[0], np.array(list(map(newton, problem.test_args)))
+    found = best.rom.basis.decode(best.steady(args=problem.test_args).y)
+    errors = np.linalg.norm(found - exact, axis=(1, 2)) / np.linalg.norm(exact.std(axis=0))
+    works = {
+        "full": lambda: problem.solve(args=first).y,
+        "reduced": lambda: best.steady(args=first).y,
+    }
+    timed = race(works | {"SciPy": lambda: newton(first)}, rounds=3)
+    theirs, ours = timed.pop("SciPy"), timed["full"]
+    row, targets = result(name, best, errors.tolist(), timed, len(best.runs), goal)
+    gap, note = abs(ours.value / theirs.value - 1).max(), f"{ours.seconds:.3g} s"
+    return row, [
+        *targets,
+        *offline_targets(name, best, 50, 90),
+        Target(
+            f"{name}: full solve off SciPy's",
+            gap,
+            1e-6,
+            f"max {ours.value.max():.6g}",
+            at_most=True,
+        ),
+        Target(
+            f"{name}: its time over SciPy's", ours.seconds / theirs.seconds, 3, note, at_most=True
+        ),
     ]
 
 
@@ -80,6 +142,9 @@ JOBS = {
     "chip": chip,
     "chip_state": lambda: chip("state"),
     "block": lambda: from_bounds("block", 200, 30, 150),
+    "steady_block": lambda: steady("steady_block", 50),
+    "steady_plate": lambda: steady("steady_plate", 100),
+    "thermistor": lambda: from_bounds("thermistor", 100, 30, 150),
 }
 
 

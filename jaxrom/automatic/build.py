@@ -39,7 +39,8 @@ def build(specification: Specification, task: Task, data: TrainingData) -> Abstr
 
 
 def _learned(specification: Specification, task: Task, data: TrainingData) -> LearnedModel:
-    policy, choices, model, affordable = task.policy, task.choices, task.rhs, 0.0
+    policy, choices, affordable = task.policy, task.choices, 0.0
+    model = task.rhs if task.mass is None else None
     if model is not None:
         affordable = max(policy.sampling_cost / data.source.rate_cost, policy.fewest_samples)
     has_step = choices.dt is not None or choices.scheme is not None  # A map has its own.

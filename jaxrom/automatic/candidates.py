@@ -14,6 +14,7 @@ from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.task import Choices, SpaceMaker, Task
 from jaxrom.automatic.trial import Trial
 from jaxrom.core.trees import index_leaves
+from jaxrom.dynamics.dae import split_mass
 from jaxrom.folding import Structure, structure
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
@@ -105,6 +106,8 @@ class Candidates:
         is_dense &= data.basis.layout.size >= policy.learned_from_size
         # A projection of a step keeps its length, and one of several stages folds slowly.
         learns = (is_dense or not task.has_rates) and not choices.of_projections
+        if task.mass is not None:  # Neither a learned model nor local bases keep a constraint.
+            return dataclasses.replace(learned, structure=found, learns=False, projects=True)
         linear = dataclasses.replace(learned, structure=found, learns=learns, projects=True)
         return dataclasses.replace(linear, local=linear._local(data))
 
@@ -294,7 +297,7 @@ def _structure(task: Task, data: TrainingData) -> Structure | None:
         return None
     y0 = index_leaves(jax.device_get(data.fitted[0].ys), 0)
     try:
-        found = structure(task.rhs, y0, *(run.args for run in data.fitted))
+        found = structure(split_mass(task.rhs)[0], y0, *(run.args for run in data.fitted))
     except (TypeError, ValueError, NotImplementedError):
         return None  # Sampled rows ask less of a function.
     # No choice of cells makes a function that reaches over the whole mesh cheap.

@@ -8,10 +8,12 @@ import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
+import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrom.analysis.logarithm import matrix_logarithm
-from jaxrom.core.inputs import as_inexact, is_traced
+from jaxrom.core.inputs import as_args, as_inexact, is_traced
+from jaxrom.core.products import matmul
 from jaxrom.core.signal import holding, scalar_names
 from jaxrom.core.types import Args, Coordinates
 from jaxrom.folding.subgraph import from_real, to_real
@@ -93,7 +95,7 @@ def _workload(plant: Plant, *_: Any) -> Workload:
 def one_step(plant: Plant, t: Array, a: Coordinates, u: Inputs, args: Args) -> Coordinates:
     scheme, args = plant.scheme, holding(u, args)
     bound = plant.rom.bind(args)
-    y, patch = bound.enter(a)
+    y, patch = bound.enter(bound.consistent(t, a, args, True))
     step = Step(jnp.int32(0), t, jnp.asarray(plant.dt, t.dtype), (y,) * scheme.history_length, True)
     model = bound.during(patch).for_step(scheme, step, args)
     step = step._replace(carried=watched(scheme.start, model, step, args))
@@ -104,7 +106,11 @@ def one_step(plant: Plant, t: Array, a: Coordinates, u: Inputs, args: Args) -> C
 
 @functools.partial(tuned_jit, workload=_workload)
 def observed(plant: Plant, t: Array, a: Coordinates, u: Inputs, args: Args) -> Outputs:
-    return {} if plant.outputs is None else plant.outputs(t, a, holding(u, args))
+    if plant.outputs is None:
+        return {}
+    args = holding(u, args)
+    a = plant.rom.bind(args).consistent(t, a, args, True) if plant.rom.has_mass else a
+    return plant.outputs(t, a, args)
 
 
 def linearized(
@@ -112,12 +118,50 @@ def linearized(
 ) -> StateSpace:
     if discrete or plant.is_map:
         plant.require_one_step()
+    elif plant.rom.has_mass:
+        return _eliminated(plant, t, a, u, args, _differential_coordinates(plant.rom))
     found, exists = _linearized(plant, t, a, u, args, discrete)
     if is_traced(exists):
         return eqx.error_if(found, ~exists, _NO_CONTINUOUS_FORM) if plant.is_map else found
     if not exists:
         raise ValueError(_NO_CONTINUOUS_FORM)
     return found
+
+
+def _differential_coordinates(rom: AbstractReducedModel) -> tuple[int, ...]:
+    """Those whose columns span the mass, at a training run's args."""
+    with jax.core.eval_context():
+        mass = np.asarray(rom.mass_images(as_args(rom.reference.args))).T
+    triangle, order = scipy.linalg.qr(mass, mode="r", pivoting=True)
+    sizes = abs(np.diagonal(triangle))
+    return tuple(sorted(order[sizes > np.finfo(sizes.dtype).eps ** 0.8 * sizes[0]].tolist()))
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _eliminated(
+    plant: Plant, t: Array, a: Coordinates, u: Inputs, args: Args, kept: tuple[int, ...]
+) -> StateSpace:
+    """For M ȧ = J a + G u. With M = P T, where P holds the kept columns, the state is ξ = T a.
+
+    P ξ̇ − J a = G u and T a = ξ then give both ξ̇ and a from ξ and u.
+    """
+    rom = plant.rom.bind(holding(u, args))
+    a = rom.consistent(t, a, holding(u, args), True)
+
+    def response(a: Array, u: Inputs) -> tuple[Array, Array]:
+        outputs = {} if plant.outputs is None else plant.outputs(t, a, holding(u, args))
+        rate = plant.rom.lift_and_rate(t, a, holding(u, args))[1]
+        return rate, to_real([jnp.zeros(0, a.dtype), *jax.tree.leaves(outputs)])
+
+    (J, G), (C, D) = jax.jacfwd(response, (0, 1))(a, u)
+    mass, size = rom.mass_images(args).T, len(kept)
+    P = mass[:, np.array(kept, int)]
+    T = jnp.linalg.solve(matmul(P.T, P), matmul(P.T, mass))
+    system = jnp.block([[P, -J], [jnp.zeros((size, size), a.dtype), T]])
+    given = jax.scipy.linalg.block_diag(G, jnp.eye(size, dtype=a.dtype))
+    slopes, states = jnp.split(jnp.linalg.solve(system, given), [size])
+    (B, A), (through, C) = (jnp.split(x, [len(u)], axis=1) for x in (slopes, matmul(C, states)))
+    return StateSpace(A, B, C, D + through)
 
 
 @functools.partial(tuned_jit, workload=_workload)

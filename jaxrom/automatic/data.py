@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Float
 
 from jaxrom.automatic.budget import Budget
+from jaxrom.automatic.constraints import algebraic_entries, separate_modes
 from jaxrom.automatic.cost import rate_cost
 from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.outputs import FullOutputs
@@ -24,6 +25,7 @@ from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Solution, with_inputs_alike
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.variables import Variables
+from jaxrom.dynamics.dae import split_mass
 from jaxrom.integrate.model import as_model
 from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.rhs import evaluate
@@ -142,6 +144,7 @@ class FullRuns:
     Attributes:
         moves: For each run, which variables move.
         pairs: The positions and velocities, if they are to share their modes.
+        algebraic: The entries of a `DAE` that have no time derivative, if it has any.
         energy: What the POD keeps. With None, it keeps `rank` modes.
         most: How many snapshots it may use.
     """
@@ -153,6 +156,7 @@ class FullRuns:
     weights: Any
     outputs: FullOutputs | None
     pairs: Pairs | None
+    algebraic: Mask | None
     energy: float | None
     rank: int
     most: int
@@ -175,6 +179,7 @@ class FullRuns:
         # A fixed rank is widened, for the richer model behind the estimate.
         rank = fixed_rank and policy.companion_rank(fixed_rank)
         finds_pairs = task.has_rates and not rank
+        algebraic = None if task.mass is None else algebraic_entries(task.mass, runs)
         return cls(
             task=task,
             runs=runs,
@@ -183,6 +188,7 @@ class FullRuns:
             weights=balancing_weights(scales, variables) if task.weights is None else task.weights,
             outputs=FullOutputs.of(task, runs),
             pairs=find_pairs(rhs, runs) if rhs is not None and finds_pairs else None,
+            algebraic=algebraic if algebraic is not None and algebraic.any() else None,
             energy=None if rank else 1 - (policy.pod_share * policy.tol) ** 2,
             rank=rank or policy.largest_rank,
             most=policy.pod_snapshots,
@@ -195,7 +201,7 @@ class FullRuns:
         if not task.traceable:
             for_each_entry, for_the_call = task.policy.host_step_cost
             return for_each_entry * len(self.variables.labels) + for_the_call
-        return rate_cost(as_model(task.rhs, y0), y0, self.runs[0].args)
+        return rate_cost(as_model(split_mass(task.rhs)[0], y0), y0, self.runs[0].args)
 
     def decompose(
         self, portions: list[Portion], judged_on: str, basis: Basis | None = None
@@ -221,6 +227,10 @@ class FullRuns:
 
     def _basis(self, snapshots: SnapshotMatrix) -> Basis:
         energy, rank = self.energy, self.rank
+        if self.algebraic is not None:
+            groups = self.algebraic * (1 + self.variables.labels)
+            if found := separate_modes(snapshots, groups, self.weights, energy or 1 - 1e-14, rank):
+                return found
         if energy is None:
             return pod(snapshots.states(), rank, center=True, weights=self.weights)
         if self.pairs and (

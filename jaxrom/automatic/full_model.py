@@ -13,10 +13,10 @@ from jaxrom.core.kinds import is_built_in, kinds_of
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import Args, RightHandSide
-from jaxrom.dynamics import as_full_model
-from jaxrom.integrate import SSPRK3, AbstractScheme, solve
+from jaxrom.dynamics import DAE, as_full_model
+from jaxrom.integrate import BDF2, SSPRK3, AbstractScheme, solve
 from jaxrom.integrate.model import as_model
-from jaxrom.integrate.solve import Scheme, trial_solve
+from jaxrom.integrate.solve import Scheme, start_run, trial_solve
 from jaxrom.runtime.timing import timed
 
 # SSP-RK3 is stable out to this |λΔt| along both axes.
@@ -44,6 +44,8 @@ class FullSolver(NamedTuple):
         scheme = scheme or _scheme_that_made(run)
         if dt is None and scheme is not None and "order" in run.stats:
             dt = _step_that_made(run)
+        if isinstance(rhs, DAE):
+            return cls(rhs, scheme or BDF2(), dt or float(np.diff(np.asarray(run.ts)).mean()))
         if dt is not None:
             return cls(rhs, scheme or SSPRK3(), dt)
         ts, y0 = np.asarray(run.ts, float), state_at(run, 0)
@@ -53,9 +55,11 @@ class FullSolver(NamedTuple):
 
     @property
     def rates_per_step(self) -> int:
-        """An implicit step takes some Newton steps, each with its Krylov steps."""
+        """An implicit step takes some Newton steps, each with its Krylov steps or its factors."""
         if self.scheme is None:
             return 1
+        if isinstance(self.rhs, DAE):
+            return 1000
         is_explicit = isinstance(self.scheme, AbstractScheme) and self.scheme.explicit
         return self.scheme.order if is_explicit else 30  # type: ignore[return-value]
 
@@ -68,9 +72,8 @@ class FullSolver(NamedTuple):
         if self.scheme is None:
             return solve(self.rhs, y, [start, end], args=args, throw=False)
         dt = (end - start) / self.count_steps(end - start)
-        return trial_solve(
-            as_model(self.rhs, y), y, [start, end], dt=dt, scheme=self.scheme, args=args
-        )
+        model = as_model(start_run(self.rhs, [start, end], y, args)[0], y)
+        return trial_solve(model, y, [start, end], dt=dt, scheme=self.scheme, args=args)
 
     def seconds_for(self, run: Solution, limit: float) -> tuple[float, str]:
         """The time that `run` takes, and how it was found. NaN if it does not run.

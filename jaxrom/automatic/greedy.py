@@ -4,18 +4,16 @@ import dataclasses
 import math
 from typing import Any
 
-import equinox as eqx
 import numpy as np
-from jaxtyping import Float
 
 from jaxrom.automatic.budget import ESTIMATE, Budget
 from jaxrom.automatic.data import TrainingData, training_data
 from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.pipeline import Pipeline
+from jaxrom.automatic.points import CandidatePoints
 from jaxrom.automatic.predicted import predicted_snapshots
 from jaxrom.automatic.result import Reduction
 from jaxrom.automatic.task import Task
-from jaxrom.core.inputs import as_args
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import stack
 from jaxrom.core.variables import Variables
@@ -23,9 +21,7 @@ from jaxrom.core.warnings import DataWarning, collected, warn
 from jaxrom.hyper.reduced_outputs import output_along
 from jaxrom.integrate import SolveError, solve
 from jaxrom.io.cache import cached_solve
-from jaxrom.problems.bounds import unit_points
 from jaxrom.problems.problem import Problem
-from jaxrom.validation.numbers import varying_entries
 from jaxrom.validation.outputs import OutputRun
 from jaxrom.validation.projected import RunProjector
 from jaxrom.validation.scales import Scales
@@ -48,10 +44,8 @@ class Greedy:
     budget: Budget
 
     def __post_init__(self) -> None:
-        self._policy, self._candidates = self.task.policy, self.problem.candidate_args
-        bounds = self.problem.bounds
-        self._points = _in_unit_box(self._candidates) if bounds is None else unit_points(*bounds)
-        self._distinct = _distinct(self._candidates, self._points)
+        self._policy, self._points = self.task.policy, CandidatePoints.of(self.problem)
+        self._candidates = self._points.args
         self._made: dict[int, tuple[Solution, Scales]] = {}
         self._tests: list[dict[str, Any]] = []
         self._run_seconds = 0.0
@@ -59,8 +53,8 @@ class Greedy:
         self._predicted: Any = None
 
     def run(self) -> Reduction:
-        offsets = np.linalg.norm(self._points - self._points.mean(axis=0), axis=1)
-        self._run_full(min(self._distinct, key=offsets.__getitem__))
+        offsets = self._points.distances(())
+        self._run_full(min(self._points.distinct, key=offsets.__getitem__))
         self._spread_out(self._policy.first_runs)
         if not self._runs:
             raise ValueError(
@@ -206,7 +200,7 @@ class Greedy:
 
     def _worst(self, estimates: dict[int, float], apart: bool = False) -> int:
         """The largest estimate. Ties go to the farthest parameter, and `apart` favours that too."""
-        distances = self._distances()
+        distances = self._points.distances(self._made)
         weights = distances + 1e-12 if apart else np.ones_like(distances)
         return max(estimates, key=lambda x: (weights[x] * estimates[x], distances[x]))
 
@@ -235,7 +229,7 @@ class Greedy:
 
     def _spread_out(self, total: int) -> None:
         while len(self._runs) < total and self._waiting:
-            self._run_full(max(self._waiting, key=self._distances().__getitem__))
+            self._run_full(max(self._waiting, key=self._points.distances(self._made).__getitem__))
 
     def _run_full(self, number: int) -> tuple[Solution, Scales]:
         args, started = self._candidates[number], self.budget.elapsed
@@ -253,16 +247,11 @@ class Greedy:
         self._run_seconds = self.budget.elapsed - started
         return self._made[number]
 
-    def _distances(self) -> Float[np.ndarray, " candidates"]:
-        """From each candidate to the nearest that has been run."""
-        each = [np.linalg.norm(self._points - self._points[x], axis=1) for x in self._made]
-        return np.min(each, axis=0)
-
     def _for_all_candidates(self, model: Reduction) -> Reduction:
         """It has passed where it was thought worst, and so counts as validated at them all."""
         assert model.validity is not None
         every = [*self._candidates, *(self.problem.bounds or ())]
-        states = map(self.problem.initial_state, every)
+        states = (model.with_guess(self.problem.initial_state(args)) for args in every)
         starts = stack([encode_start(model.rom.basis, y0) for y0 in states])
         validity = model.validity.including(every, starts)
         return dataclasses.replace(model, validity=validity)
@@ -279,25 +268,7 @@ class Greedy:
 
     @property
     def _waiting(self) -> list[int]:
-        return [number for number in self._distinct if number not in self._made]
-
-
-def _in_unit_box(candidates: list[Any]) -> Float[np.ndarray, "candidates numbers"]:
-    """The numbers in which they differ, each from 0 to 1."""
-    if not (entries := varying_entries(candidates)):
-        return np.zeros((len(candidates), 1))
-    return np.column_stack([(x.values - x.values.min()) / np.ptp(x.values) for x in entries])
-
-
-def _distinct(candidates: list[Any], points: Float[np.ndarray, "candidates numbers"]) -> list[int]:
-    """The first of each set of equal candidates. A repeat would be held out and fitted at once."""
-    by_point: dict[bytes, list[int]] = {}
-    for number, point in enumerate(points):
-        alike = by_point.setdefault(point.tobytes(), [])
-        own = as_args(candidates[number])
-        if not any(eqx.tree_equal(own, as_args(candidates[other])) for other in alike):
-            alike.append(number)
-    return sorted(number for alike in by_point.values() for number in alike)
+        return [number for number in self._points.distinct if number not in self._made]
 
 
 def _miss(model: Reduction) -> float:

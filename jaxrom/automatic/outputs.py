@@ -39,7 +39,9 @@ class FullOutputs:
                 if task.judges_outputs:
                     raise ValueError(f"{message} {remedy}") from error
                 warn(f"{message} It is left out. {remedy}", JaxromWarning)
-        moves = {name: max(map(relative_fluctuation, each)) for name, each in found.items()}
+        # A steady state is a run of one time, so those count together.
+        joined = {x: [np.concatenate(y)] if len(y[0]) == 1 else y for x, y in found.items()}
+        moves = {name: max(map(relative_fluctuation, each)) for name, each in joined.items()}
         if task.judges_outputs and not any(x > 1e-12 for x in moves.values()):
             raise ValueError(
                 'No output changes in any run, so judge="outputs" has no error to measure. Give '
@@ -53,6 +55,16 @@ class FullOutputs:
             [(run, {name: each[i] for name, each in found.items()}) for i, run in enumerate(runs)],
             {name: share * np.clip(size, 1e-6, 1) for name, size in moves.items()},
         )
+
+    def spreads(self) -> dict[str, float]:
+        """Each one's root-mean-square distance from its mean over all runs, or inf for none."""
+        joined = {x: np.concatenate([own[x] for _, own in self.values]) for x in self.functions}
+        return {
+            name: np.linalg.norm(x.std(axis=0)).item()
+            if relative_fluctuation(x) > 1e-12
+            else np.inf
+            for name, x in joined.items()
+        }
 
     def reduced(self, basis: Basis, fitted: list[Solution]) -> ReducedOutputs:
         return ReducedOutputs.of(self.functions, basis, fitted, self.tols)

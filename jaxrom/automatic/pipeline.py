@@ -12,6 +12,7 @@ from jaxrom.automatic.budget import DIAGNOSIS, FASTER_MODEL, GOOD_MODEL, REFIT, 
 from jaxrom.automatic.calibration import Calibration
 from jaxrom.automatic.candidates import Candidates, Specification
 from jaxrom.automatic.companion import CompanionSearch
+from jaxrom.automatic.constraints import AlgebraicGuess
 from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.diagnose import DataCheck, Diagnosis
 from jaxrom.automatic.evaluate import evaluate, train
@@ -230,7 +231,8 @@ class Pipeline:
         if self._check is not None:
             seconds = min(_SECONDS_TO_TIME, self.budget.seconds / 20)
             full_seconds, baseline = self._check.solver.seconds_for(self._judge.full, seconds)
-        is_learned = specification.is_learned
+        is_learned, algebraic = specification.is_learned, data.source.algebraic
+        guess = None if algebraic is None else AlgebraicGuess.of(algebraic, data.runs[0].full)
         return Reduction(
             rom=final.rom,
             dt=final.dt,
@@ -256,6 +258,7 @@ class Pipeline:
             defect_check=found.defect_check,
             reduced_outputs=found.outputs,
             output_estimator=found.output_estimator,
+            algebraic_guess=guess,
             output_errors=self._output_errors(judged),
             full_model=task.rhs if is_learned else None,
             starts=RunStarts.of(data.runs, final.rom.basis) if is_learned else None,

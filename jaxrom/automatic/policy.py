@@ -164,6 +164,20 @@ class Policy:
     basis_patience: int = 2
     round_patience: int = 4
 
+    # A steady problem.
+
+    # Each round estimates the error at so many candidates, and adds no more runs than this.
+    surveyed: int = 48
+    most_added: int = 8
+    # The estimates are close, so they need only leave room for the sample's error.
+    steady_share: float = 0.9
+    # The inverse Jacobian magnifies a sample's error, so it is made finer until it does no harm.
+    steady_sample_shares: tuple[float, ...] = (3e-2, 1e-3, 3e-5)
+
+    @property
+    def steady_goal(self) -> float:
+        return self.steady_share * self.tol
+
     @property
     def goal(self) -> float:
         return self.step_share * self.tol

@@ -15,7 +15,7 @@ from jaxrom.automatic.greedy import Greedy
 from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.pipeline import Pipeline
 from jaxrom.automatic.policy import Policy
-from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.steady_search import SteadySearch
 from jaxrom.automatic.task import Choices, SpaceMaker, Task
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.solution import Data, Solution, as_runs
@@ -28,7 +28,8 @@ from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.grid import read_step
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme
-from jaxrom.problems.problem import Problem
+from jaxrom.learning import LearnedModel
+from jaxrom.problems.problem import Problem, SteadyProblem
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 from jaxrom.runtime.stale import cached_traces
 
@@ -37,7 +38,7 @@ _LOGGER = logging.getLogger("jaxrom")
 
 @cached_traces()
 def reduce(
-    rhs: RightHandSide | Problem | None,
+    rhs: RightHandSide | Problem | SteadyProblem | None,
     data: Data | None = None,
     tol: float = 1e-2,
     *,
@@ -58,7 +59,7 @@ def reduce(
     spaces: Sequence[SpaceMaker] = (),
     outputs: Mapping[str, RightHandSide] | None = None,
     judge: Literal["state", "outputs"] = "state",
-) -> Reduction:
+) -> Any:
     """A cheap reduced model whose fluctuation error ‖ũ − u‖ / ‖u − ū‖ is at most `tol`.
 
     That must hold for every variable, in every run. A fifth of the trajectories, or of the times
@@ -74,6 +75,8 @@ def reduce(
     fits again if that run shows the model to miss `tol`. The runs go through `cached_solve`, so a
     kill loses none that had ended.
 
+    The result is a `Reduction`, or for a `SteadyProblem` a `SteadyReduction`.
+
     ```python
     best = jaxrom.reduce(rhs, runs, tol=1e-2)
     best = jaxrom.reduce(None, runs, tol=2e-2)  # from data alone
@@ -81,7 +84,7 @@ def reduce(
     ```
 
     Args:
-        rhs: A function, a `Stepper` or None. Or a `Problem`, which also gives the defaults of
+        rhs: A function, a `Stepper`, a `DAE` or None. Or a `Problem`, which also sets defaults for
             `weights`, `cells`, `outputs`, `full_dt` and `full_scheme`.
         data: Full solutions, each with its own `args`. Give at least three if you can.
         tol: The fluctuation error allowed.
@@ -113,11 +116,15 @@ def reduce(
     _check_data(rhs, data)
     _check_numbers(tol, budget)
     time_budget, problem = Budget(budget or math.inf), None
-    if isinstance(rhs, Problem):
+    if isinstance(rhs, SteadyProblem):
+        timed = {"data": data, "tau": tau, "dt": dt, "scheme": scheme, "spaces": spaces or None}
+        _require_steady(timed | {"full_dt": full_dt, "full_scheme": full_scheme}, projection)
+    if isinstance(rhs, Problem | SteadyProblem):
         problem, rhs = rhs, rhs.rhs
         weights = problem.weights if weights is None else weights
         cells = problem.cells if cells is None else cells
         outputs = problem.outputs if outputs is None else outputs
+    if isinstance(problem, Problem):
         full_dt = problem.dt if full_dt is None else full_dt
         full_scheme = full_scheme or problem.scheme
     one_of(judge, ("state", "outputs"), "judge")
@@ -151,7 +158,9 @@ def reduce(
         )._replace(outputs=outputs, judges_outputs=judge == "outputs")
         if runs is not None:
             training = training_data(task, runs, budget=time_budget)
-            result = Pipeline(task, training, time_budget).run()
+            result: Any = Pipeline(task, training, time_budget).run()
+        elif isinstance(problem, SteadyProblem):
+            result = SteadySearch(problem, task, time_budget).run()
         else:
             assert problem is not None
             result = Greedy(problem, task, time_budget).run()
@@ -161,7 +170,7 @@ def reduce(
         if kind not in (RankWarning, SamplingWarning):
             warn(message, kind)
     if not result.ok:
-        error = max(result.error, result.training_error)
+        error = max(result.error, getattr(result, "training_error", 0))
         warn(
             f"{result.verdict} The best model found has an error of {error:.2g}.", ToleranceWarning
         )
@@ -169,16 +178,26 @@ def reduce(
 
 
 def _check_data(rhs: Any, data: Any) -> None:
-    if not isinstance(rhs, Problem) and data is None:
+    if not isinstance(rhs, Problem | SteadyProblem) and data is None:
         raise TypeError(
             "reduce needs full runs: reduce(rhs, runs). To have it make them, pass a "
             "jaxrom.Problem(rhs, y0, ts, dt, train_args=...) in place of rhs."
         )
-    if isinstance(rhs, Problem) and isinstance(data, numbers.Real):
+    if isinstance(rhs, Problem | SteadyProblem) and isinstance(data, numbers.Real):
         raise TypeError(f"With a Problem, give tol by keyword: reduce(problem, tol={data!r}).")
 
 
-def _is_traceable(rhs: Any, problem: Problem | None, runs: list[Solution] | None) -> bool:
+def _require_steady(given: dict[str, Any], projection: Any) -> None:
+    if names := [name for name, value in given.items() if value is not None]:
+        raise ValueError(
+            f"A SteadyProblem has no time and makes its own solutions, so it takes no {names[0]}. "
+            "Leave it out."
+        )
+    if isinstance(projection, type) and issubclass(projection, APG | LearnedModel):
+        raise ValueError(f"{projection.__name__} is for models in time. Use Galerkin or LSPG.")
+
+
+def _is_traceable(rhs: Any, problem: Any, runs: list[Solution] | None) -> bool:
     if rhs is None:
         return False
     if runs is not None:
@@ -186,7 +205,7 @@ def _is_traceable(rhs: Any, problem: Problem | None, runs: list[Solution] | None
     else:
         assert problem is not None
         args = problem.candidate_args[0]
-        t, y0 = np.asarray(problem.ts)[0], problem.initial_state(args)
+        t, y0 = np.asarray(getattr(problem, "ts", [0.0]))[0], problem.initial_state(args)
     return as_full_model(rhs).is_traceable(t, y0, args)
 
 

@@ -33,6 +33,8 @@ _LEARNED_ADVICE = (
 def verdict(best: Any) -> str:
     if best.cause is None:
         return f"tol = {best.tol:g} is met."
+    if best.cause == "budget":
+        return f"tol = {best.tol:g} is NOT met (budget): {_ADVICE['budget']}."
     by = "" if best.projection_error is None else f", with {best.projection_error:.2g}"
     advice = _ADVICE[best.cause].format(by=by, evidence=best.evidence)
     if best.cause == "closure" and not best.rom.needs_rhs:
@@ -71,8 +73,37 @@ def report(best: Any) -> str:
         "speed-up": f"{speed}, without encoding or decoding",
         "offline": f"{best.offline_seconds:.0f} s{payback}",
     }
-    rows = [f"  {name:13}{text}" for name, text in lines.items() if text]
-    return "\n".join([verdict(best), *rows])
+    return _as_table(verdict(best), lines)
+
+
+def steady_verdict(best: Any) -> str:
+    if best.cause != "basis":
+        return verdict(best)
+    return (
+        f"tol = {best.tol:g} is NOT met (basis): more solutions no longer help, or there are no "
+        "more candidates. Narrow the bounds, list more train_args, or allow a larger rank. If the "
+        "equation is far from symmetric, try projection=jaxrom.LSPG."
+    )
+
+
+def steady_report(best: Any) -> str:
+    speed = f"{best.speedup:.3g}× ({best.online_seconds:.2g} s against {best.full_seconds:.2g} s)"
+    lines = {
+        "model": f"{best.rom!r}",
+        "error": f"{best.error:.2g} at {best.judged_on}",
+        "judged by": "the outputs" * best.judges_outputs,
+        "by variable": ", ".join(_describe_errors(best.variable_errors)),
+        "by output": _describe_outputs(best),
+        "validated": ", ".join(best.validity.summary()),
+        "full solves": _describe_runs(best),
+        "speed-up": f"{speed}, without decoding",
+        "offline": f"{best.offline_seconds:.0f} s",
+    }
+    return _as_table(steady_verdict(best), lines)
+
+
+def _as_table(title: str, lines: dict[str, str]) -> str:
+    return "\n".join([title, *(f"  {name:13}{text}" for name, text in lines.items() if text)])
 
 
 def _describe_errors(errors: dict[str, float | None] | None) -> list[str]:

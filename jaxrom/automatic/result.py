@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 from collections.abc import Callable, Sequence
 from typing import Any, Self
 
@@ -12,10 +11,12 @@ import numpy as np
 from jaxtyping import Array, Float, PyTree
 
 from jaxrom.automatic.batch import Members, has_lists
+from jaxrom.automatic.constraints import AlgebraicGuess
 from jaxrom.automatic.control import Plant, StateSpace, linearized, observed, one_step, read_inputs
 from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.automatic.starts import RunStarts
+from jaxrom.automatic.summary import Summary
 from jaxrom.automatic.warm import WarmCall
 from jaxrom.basis import Basis
 from jaxrom.core.inputs import as_args, as_inexact, is_traced
@@ -31,6 +32,7 @@ from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.signal_check import warn_of_signals
 from jaxrom.integrate.solve import solve
+from jaxrom.integrate.steady import SteadyState, steady
 from jaxrom.integrate.sweep import sweep
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
@@ -49,7 +51,7 @@ _UNSEEN = "So this call brings in something that training never showed, and its 
 Estimate = tuple[Float[Array, "*members"], Finding | None]
 
 
-class Reduction(Kind):
+class Reduction(Summary, Kind):
     """A fast model with its step and scheme, and how well it did. Print it for a report.
 
     Attributes:
@@ -81,6 +83,7 @@ class Reduction(Kind):
             of these is `error`, and `variable_errors` are only reported.
         reduced_outputs: The outputs as functions of the coordinates.
         output_estimator: With `judge="outputs"`, what `estimate_error` adds to their gap.
+        algebraic_guess: For a `DAE`, what stands for the part of `y0` that its constraints fix.
         runs: The full runs that `reduce(problem)` made, in order. They are not saved.
         tests: For each of those that first served as a test of the model of its round: its
             "candidate" number in `train_args`, the "estimate" and the true "error".
@@ -116,21 +119,7 @@ class Reduction(Kind):
     output_errors: dict[str, float | None] | None = None
     reduced_outputs: ReducedOutputs | None = None
     output_estimator: OutputEstimator | None = None
-
-    @property
-    def ok(self) -> bool:
-        """Whether `tol` was met. If not, `rom` is the most accurate model found."""
-        return self.cause is None
-
-    @property
-    def speedup(self) -> float:
-        return self.full_seconds / self.online_seconds
-
-    @property
-    def break_even(self) -> float:
-        """The number of solves after which `offline_seconds` is paid back; inf if it never is."""
-        saved = self.full_seconds - self.online_seconds
-        return math.ceil(self.offline_seconds / saved) if saved > 0 else math.inf
+    algebraic_guess: AlgebraicGuess | None = None
 
     @property
     def verdict(self) -> str:
@@ -141,11 +130,6 @@ class Reduction(Kind):
         """One for each scalar of the signals in `args`, in pytree order."""
         return scalar_names(self._input_shapes)
 
-    @property
-    def output_names(self) -> list[str]:
-        """One for each scalar of the outputs, with their names sorted."""
-        return scalar_names(self.reduced_outputs.shapes if self.reduced_outputs else {})
-
     def solve(self, y0: PyTree, ts: Any, **options: Any) -> Solution:
         """Run the model from the full state `y0`, or `y0(args)`. Options go to `jaxrom.solve`.
 
@@ -153,7 +137,7 @@ class Reduction(Kind):
         an `ExtrapolationWarning` if `y0`, `ts` or `args=` leaves what was validated. Values that
         `jit`, `vmap` or `grad` trace are not checked.
         """
-        start = _one_start(self.rom.basis, y0, options.get("args"))
+        start = _one_start(self.rom.basis, self.with_guess(y0), options.get("args"))
         solution = None
         if self.operations and options.keys() <= {"args", "throw"} and not under_transformation():
             solution, is_usual = WarmCall.of(self, ts).solve(self, start, options.get("args"))
@@ -185,9 +169,24 @@ class Reduction(Kind):
 
     def outputs(self, y0: PyTree, ts: Any, **options: Any) -> Outputs:
         """The outputs of `solve` by name, with time first. The state is never decoded."""
-        outputs = self._required_outputs
+        outputs = self.required_outputs
         run = self.solve(y0, ts, **options)
         return outputs.along(run.ts, run.ys, run.args)
+
+    def steady(self, y0: PyTree = None, *, args: Args = None) -> SteadyState:
+        """Coordinates at which the model is at rest, from the full state `y0` or the data's mean.
+
+        It was validated on its runs, and so on this state only if they came near it.
+        """
+        basis = self.rom.basis
+        y0 = basis.center if y0 is None else self.with_guess(y0)
+        if departures := self.validity and self.validity.args.departures(as_args(args)):
+            warn(f"{' '.join(departures)} {_REMEDY}", ExtrapolationWarning)
+        return steady(self.rom, _one_start(basis, y0, args).coordinates, args=args)
+
+    def with_guess(self, y0: Any) -> Any:
+        """`y0` as the model starts from it. Only that of a `DAE` changes."""
+        return y0 if self.algebraic_guess is None else self.algebraic_guess(y0)
 
     def step(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Coordinates:
         """The coordinates after one step of `dt`, with the signals held at `u`.
@@ -207,7 +206,7 @@ class Reduction(Kind):
 
     def observe(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Outputs:
         """The outputs at one point, by name. The arguments are `step`'s."""
-        plant = self._plant._replace(outputs=self._required_outputs)
+        plant = self._plant._replace(outputs=self.required_outputs)
         return observed(plant, *self._point(t, a, u, args))
 
     def linearize(
@@ -215,7 +214,8 @@ class Reduction(Kind):
     ) -> StateSpace:
         """The matrices A, B, C and D at one point. The other arguments are `step`'s.
 
-        The columns of B and D follow `input_names`, and the rows of C and D `output_names`.
+        The columns of B and D follow `input_names`, and the rows of C and D `output_names`. In
+        continuous time, the algebraic coordinates of a `DAE` are eliminated, so A is smaller.
 
         Args:
             discrete: Whether A and B are those of one `step`, in place of those of ȧ.
@@ -236,6 +236,7 @@ class Reduction(Kind):
         The result's `stats["extrapolated"]` flags each member that leaves what was validated, under
         `jit` too. One `ExtrapolationWarning` counts them.
         """
+        y0 = self.with_guess(y0)
         members = Members.read(self.rom, self.rom.basis, y0, args, over, options.get("tau"))
         ts, options = read_times(ts), self._stepping | options
         a0 = members.start.coordinates
@@ -289,6 +290,7 @@ class Reduction(Kind):
             )
         if len(ts := read_times(ts)) < 2 or (not is_traced(ts) and ts[0] == ts[-1]):
             raise ValueError("A fluctuation error needs at least two different times in ts.")
+        y0 = self.with_guess(y0)
         if over is None and self.validity.is_batch(args):
             over = "args"
         if (
@@ -336,16 +338,6 @@ class Reduction(Kind):
         return larger_basis(self.rom, self.companion.rom)
 
     @property
-    def _required_outputs(self) -> ReducedOutputs:
-        if self.reduced_outputs is None:
-            raise ValueError(
-                'This model has no outputs. Call reduce with outputs={"name": f}, or decode the '
-                "result of solve."
-            )
-        self.reduced_outputs.require_loaded()
-        return with_fields(self.reduced_outputs, probe=None)
-
-    @property
     def _plant(self) -> Plant:
         outputs = self.reduced_outputs and with_fields(self.reduced_outputs, probe=None)
         return Plant(self.rom, self.dt, self.scheme, outputs)
@@ -374,7 +366,7 @@ class Reduction(Kind):
 
     @property
     def _stepped(self) -> SteppedModel:
-        rhs = self.rom.rhs if self.rom.needs_rhs else self.full_model
+        rhs = self.rom.full_model if self.rom.needs_rhs else self.full_model
         return SteppedModel(self.rom, self.dt, self.scheme, rhs)
 
     def _estimate_one(self, y0: PyTree, ts: Any, args: Args) -> Estimate:
@@ -405,7 +397,7 @@ class Reduction(Kind):
         trusted = self._limits.holds(start, ts, args) if companion.blind else np.array(True)
         if self.output_estimator is None:
             return worst_error(companion.gauge, start, own, path(companion), trusted), own
-        paths, outputs = (own, path(companion)), self._required_outputs
+        paths, outputs = (own, path(companion)), self.required_outputs
         inputs = jnp.asarray(ts), paths, as_args(args), trusted, batched_args
         return worst_output_error(self.output_estimator, outputs, *inputs), own
 

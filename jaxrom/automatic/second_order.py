@@ -21,6 +21,7 @@ from jaxrom.basis.blockwise import (
     as_slice,
     in_blocks,
     leading_modes,
+    modes_on,
     sum_over_blocks,
 )
 from jaxrom.basis.truncation import Truncation
@@ -103,7 +104,7 @@ def shared_basis(
     groups = [_shared_modes(changes, squares, pairs, diagonal, energy, max_rank)]
     others = np.setdiff1d(np.arange(size), [pairs.positions, pairs.velocities])
     if squares[others].any():
-        groups.append(_own_modes(changes, others, diagonal, energy, max_rank))
+        groups.append(modes_on(changes, others, diagonal, energy, max_rank))
     modes, values = map(np.concatenate, zip(*groups, strict=True))
     order = np.argsort(-values, kind="stable")
     modes = modes[order[: Truncation(None, energy, "squares", max_rank).count(values[order])]]
@@ -140,19 +141,6 @@ def _shared_modes(
     modes = np.zeros((2 * len(shapes), len(weights)))
     modes[0::2, as_slice(pairs.positions)], modes[1::2, as_slice(pairs.velocities)] = shapes, speeds
     return modes, np.repeat(values[: len(shapes)], 2) / np.sqrt(2)
-
-
-def _own_modes(
-    changes: Callable[[Rows], Snapshots],
-    rows: Rows,
-    weights: Float[np.ndarray, " n"],
-    energy: float,
-    max_rank: int,
-) -> _Group:
-    own, values, _ = leading_modes(lambda x: changes(rows[x]), weights[rows], energy, max_rank)
-    modes = np.zeros((len(own), len(weights)))
-    modes[:, rows] = own
-    return modes, values[: len(own)]
 
 
 def _tangent(

@@ -17,6 +17,7 @@ from jaxrom.automatic.policy import Policy
 from jaxrom.automatic.trial import Trial, best_trial
 from jaxrom.core.solution import Solution, spread
 from jaxrom.integrate import BDF2, RK4, AbstractScheme, CrankNicolson, Rosenbrock
+from jaxrom.integrate.mass import has_singular_mass
 from jaxrom.integrate.solve import trial_solve
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.validation.outputs import Reference
@@ -70,7 +71,9 @@ class StepSearch:
         policy = self.policy
         if scheme is not None or self.rom.least_squares:
             return self._best_step(scheme or self._implicit, dt, self.to_beat)[0]
-        found, unstable = self._best_step(RK4(), dt, self.to_beat)
+        found, unstable = Trial.failed(), -math.inf
+        if not self._has_constraints:
+            found, unstable = self._best_step(RK4(), dt, self.to_beat)
         if found.is_stable:
             stiff_steps = (
                 policy.stiff_steps_with_signals if self._knots.exist else policy.stiff_steps
@@ -92,8 +95,15 @@ class StepSearch:
                 break
         return found
 
+    @property
+    def _has_constraints(self) -> bool:
+        rom, args = self.rom, self.runs[0].full.args
+        return rom.has_mass and has_singular_mass(rom, rom.state_shapes[0], args)
+
     def _stiff_schemes(self) -> list[AbstractScheme]:
         """A Jacobian that is seldom formed is cheapest, and Newton's method is the most robust."""
+        if self._has_constraints:  # They hold only as well as the Jacobian is recent.
+            return [Rosenbrock(), self._implicit]
         if not self._knots.exist:
             # One costs K rates, so renewing it every 2K steps adds an eighth to a step.
             refreshes = dict.fromkeys([max(2 * self.rom.space.rank, 8), 8, 1])

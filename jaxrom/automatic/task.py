@@ -10,6 +10,7 @@ from jaxrom.basis.space import AbstractSpace
 from jaxrom.core.solution import Solution
 from jaxrom.core.types import RightHandSide
 from jaxrom.dynamics import as_full_model
+from jaxrom.dynamics.dae import Mass, split_mass
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.solve import Scheme
@@ -81,8 +82,12 @@ class Task(NamedTuple):
 
     @property
     def traced(self) -> RightHandSide | None:
-        """The full model, if it can be projected."""
-        return self.rhs if self.traceable else None
+        """The full model, if it can be projected and gives a slope."""
+        return self.rhs if self.traceable and self.mass is None else None
+
+    @property
+    def mass(self) -> Mass | None:
+        return split_mass(self.rhs)[1]
 
     @property
     def has_rates(self) -> bool:

@@ -43,7 +43,8 @@ class Trial(NamedTuple):
         if self.rom is None:
             return "no model"
         step = f"{type(self.scheme).__name__} at dt = {self.dt:.3g}"
-        return f"error {self.error:.2g} ({self.training.max():.2g} in training) in {self.cost:.2g} operations, by {step}"
+        error = f"error {self.error:.2g} ({self.training.max():.2g} in training)"
+        return f"{error} in {self.cost:.2g} operations, by {step}"
 
 
 def best_trial(trials: Iterable[Trial], tol: float) -> Trial:

@@ -117,6 +117,24 @@ def leading_modes(
     return Modes(modes, values, float(np.sqrt(tail_energy)))
 
 
+def modes_on(
+    block_of: Callable[[Columns], Matrix],
+    entries: Columns,
+    weights: Float[np.ndarray, " n"],
+    energy: float,
+    max_rank: int,
+) -> tuple[Inexact[np.ndarray, "k n"], Float[np.ndarray, " k"]]:
+    """The modes of these entries alone, which are zero elsewhere, and their singular values."""
+    if not any(block_of(entries[x]).any() for x in in_blocks(len(entries), 1024)):
+        return np.zeros((0, len(weights))), np.zeros(0)
+    own, values, _ = leading_modes(
+        lambda x: block_of(entries[x]), weights[entries], energy, max_rank
+    )
+    modes = np.zeros((len(own), len(weights)), own.dtype)
+    modes[:, entries] = own
+    return modes, values[: len(own)]
+
+
 def in_blocks(size: int, rows: int) -> Iterator[Columns]:
     width = max(_BLOCK // rows, 256)
     return (np.arange(first, min(first + width, size)) for first in range(0, size, width))

@@ -72,12 +72,14 @@ class _Attempt(NamedTuple):
 def damped_newton(
     problem: RootProblem, guess: Vector, settings: Settings, time_sign: Scalar | float = 0.0
 ) -> Root:
-    """With a `time_sign` of ±1, implicit Euler steps in pseudo-time that grow until they are Newton's.
+    """With a `time_sign` of ±1, implicit Euler steps in pseudo-time, which grow into Newton's.
 
     Those keep whatever the equation conserves.
     """
     sizes, rtol, eps = problem.sizes, settings.rtol, float(jnp.finfo(guess.dtype).eps)
-    in_time, least = jnp.asarray(time_sign != 0), rtol * sizes(guess - problem.origin)
+    # A root at zero has no size of its own. A wild guess must not set a loose one.
+    least = rtol * jnp.minimum(sizes(guess - problem.origin), 1)
+    in_time = jnp.asarray(time_sign != 0)
 
     def iterate(carry: tuple[Root, Vector, Flag]) -> tuple[Root, Vector, Flag]:
         last, largest, _ = carry
@@ -125,7 +127,7 @@ def damped_newton(
         response, residuals = matrix(probe), sizes(residual)
         singular = ~in_time & is_singular(solve, probe, response, settings)
         largest = jnp.maximum(largest, sizes(value))
-        is_round_off = residuals <= eps**0.8 * sizes(response)
+        is_round_off = (residuals <= eps**0.8 * sizes(response)) & jnp.isfinite(response).all()
         errors, scales = (
             sizes(jnp.where(in_time, step, tried.correction)),
             sizes(x - problem.origin),
@@ -204,7 +206,7 @@ def probe_like(weights: Vector, seed: int = 0) -> Vector:
 def is_singular(solve: Solver, probe: Vector, response: Vector, settings: Settings) -> Flag:
     """Whether the factors fail to give back a vector from its image.
 
-    GMRES has no factors. Its steps lie in the range of the matrix, and so conserve what they should.
+    GMRES has none. Its steps lie in the range of the matrix, and so conserve what they should.
     """
     if not settings.dense and settings.sparsity is None:
         return jnp.array(False)

@@ -24,9 +24,9 @@ from jaxrom.runtime.offline import offline_jit
 from jaxrom.tracing.graph import Level, Node, Operation
 from jaxrom.tracing.trace import trace
 
-# With more entries in a row than this, the Jacobian takes too many tangents and its factors fill in.
+# With more entries in a row, the Jacobian takes too many tangents and its factors fill in.
 _WIDEST = 160
-# Each round splits the blocks of columns into so many, and probes with batches of that many vectors.
+# Each round splits the blocks of columns into so many, and probes with that many vectors at once.
 _SPLIT, _PROBES = 4, 32
 
 # Linear operations that move, scale and add entries, and so keep non-negative ones non-negative.

@@ -63,7 +63,7 @@ class LSPG(AbstractReducedModel):
         return times_mass(self.reduced_mass.function, self.basis.expand(v), args)
 
     def consistent(self, t: Time, y: Coordinates, args: Args, differentiable: bool) -> Coordinates:
-        """Galerkin's, on the whole mesh. A least-squares step would forget the constraints as Δt → 0."""
+        """Galerkin's, on the whole mesh: least squares would forget the constraints as Δt → 0."""
         if not self.has_mass:
             return y
         return (

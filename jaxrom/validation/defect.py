@@ -23,7 +23,8 @@ from jaxrom.core.products import inner, matmul
 from jaxrom.core.trees import stack
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.variables import Variables
-from jaxrom.dynamics import as_full_model
+from jaxrom.dynamics import DAE, as_full_model
+from jaxrom.dynamics.dae import split_mass, times_mass
 from jaxrom.integrate import AbstractScheme
 from jaxrom.integrate.solve import trial_solve
 from jaxrom.projection import AbstractReducedModel
@@ -139,6 +140,8 @@ class DefectCheck(Kind):
         )
         sizes = np.min([np.where(run.judged, run.rms_fluctuations, np.inf) for run in runs], axis=0)
         drifts = np.where(moves, sizes / span, _ROUND_OFF_MARGIN * largest.max(axis=(0, 1)) / tol)
+        if isinstance(model.rhs, DAE):  # Its defect is no rate, so only the ratio tells.
+            drifts = np.where(moves, 0, drifts)
         largest, drifts = jax.device_put((as_floats(largest), as_floats(drifts)))
         return dataclasses.replace(check, largest=largest, drifts=drifts)
 
@@ -267,7 +270,8 @@ def _state(
     (labels, moves, _), basis, layout = variables, model.rom.basis, model.rom.basis.layout
     state = change if basis.center is None else change + layout.flatten(basis.center)
     # What never moves keeps the value that it was given, whatever the basis makes of it.
-    state = jnp.where(moves[labels] & (number > 0), state, layout.flatten(y0).astype(state.dtype))
+    is_decoded = moves[labels] & ((number > 0) | model.rom.has_mass)
+    state = jnp.where(is_decoded, state, layout.flatten(y0).astype(state.dtype))
     like = y0 if model.rom.reference.y is None else model.rom.reference.y
     return jax.tree.map(_cast_like, layout.unflatten(state), like)
 
@@ -292,11 +296,15 @@ def _defects(
     model: SteppedModel, variables: Any, y0: PyTree, ts: Array, zs: Array, args: Args
 ) -> Float[Array, "states 2 variables"]:
     """One state at a time, which stays in the cache."""
-    rhs: Any = model.rhs
+    rhs, mass = split_mass(model.rhs)
+    layout = model.rom.basis.layout
 
     def defect(point: tuple[Array, Array, Array]) -> Float[Array, "2 variables"]:
         number, t, (change, rate) = point
         state = _state(model, variables, y0, number, change)
+        if mass is not None:
+            slope = jax.tree.map(_cast_like, layout.unflatten(rate), state)
+            rate = layout.flatten(times_mass(mass, slope, args))
         return _norms(model, variables, evaluate(rhs, t, state, args), rate)
 
     return jax.lax.map(defect, (jnp.arange(len(ts)), ts, _expanded(model, ts, zs, args)))
@@ -322,8 +330,8 @@ def _all_norms(
 
 
 def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -> Array:
-    """ȧ. A least-squares model has none, so one of its steps stands in."""
-    if not model.rom.least_squares:
+    """ȧ. A least-squares model or a DAE may have none, so one of its steps stands in."""
+    if not (model.rom.least_squares or model.rom.has_mass):
         return model.rom.bind(args)(t, z, args)
     ts = jnp.stack([t, t + model.dt])
     step = trial_solve(model.rom, z, ts, dt=model.dt, scheme=model.scheme, args=args)

@@ -78,6 +78,11 @@ class Ranges:
             highs[name] = as_floats(np.maximum(highs[name], other.highs[name]))
         return dataclasses.replace(self, lows=lows, highs=highs, fields=self.fields | other.fields)
 
+    def unbounded(self) -> Self:
+        """For the same layout, with every finite value inside."""
+        highs = {name: np.full_like(high, np.inf) for name, high in self.highs.items()}
+        return type(self)({name: -high for name, high in highs.items()}, highs, self.samples)
+
     def is_batch(self, args: Args) -> bool:
         """Whether it is a list of `args`, or their arrays with members first."""
         numbers = named_numbers(args)

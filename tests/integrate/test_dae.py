@@ -149,7 +149,7 @@ def test_sparse_factors_equal_dense_ones_and_batches_too(runs):
 )
 def test_projections_follow_a_new_run_and_load(projection, method, runs, tmp_path):
     others = runs[:2] + runs[3:]
-    basis = jaxrom.pod(others, rank=5, split="leaves")
+    basis = jaxrom.pod(others, rank=5, split_axis="leaf")
     rom = projection(ROD, basis)
     rom = rom if method is None else jaxrom.hyperreduce(rom, others, method=method, tol=1e-5)
     small = solve(rom, basis.encode(Y0), TS, dt=0.05, args=1.5)

@@ -81,7 +81,7 @@ def test_gradients_agree_with_differences(n, solver):
     def peak(strength):
         return steady(bratu, np.zeros((n, n)), args=strength, solver=solver).y.max()
 
-    difference = (peak(5.001) - peak(4.999)) / 0.002
+    difference = float(peak(5.001) - peak(4.999)) / 0.002
     assert jax.grad(peak)(5.0) == pytest.approx(difference, rel=1e-5)
     assert jax.jit(jax.jacfwd(peak))(5.0) == pytest.approx(difference, rel=1e-5)
 
