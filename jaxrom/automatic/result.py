@@ -39,7 +39,7 @@ from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import under_transformation
 from jaxrom.validation.defect import DefectCheck, Finding, SteppedModel
 from jaxrom.validation.domain import Unrecorded, Validity
-from jaxrom.validation.estimate import Companion, Paths, worst_error
+from jaxrom.validation.estimate import Companion, Paths, widened, worst_error
 from jaxrom.validation.numbers import on_host
 from jaxrom.validation.outputs import OutputEstimator, worst_output_error
 from jaxrom.validation.start import Start, encode_start
@@ -395,9 +395,14 @@ class Reduction(Summary, Kind):
         companion, own = self.companion, path(self)
         assert companion is not None
         trusted = self._limits.holds(start, ts, args) if companion.blind else np.array(True)
+        richer = path(companion)
         if self.output_estimator is None:
-            return worst_error(companion.gauge, start, own, path(companion), trusted), own
-        paths, outputs = (own, path(companion)), self.required_outputs
+            if self.rom.has_mass:  # What a consistent start changes is not lost.
+                start = start._replace(
+                    coordinates=widened(richer, self._larger_basis.rank)[..., 0, :]
+                )
+            return worst_error(companion.gauge, start, own, richer, trusted), own
+        paths, outputs = (own, richer), self.required_outputs
         inputs = jnp.asarray(ts), paths, as_args(args), trusted, batched_args
         return worst_output_error(self.output_estimator, outputs, *inputs), own
 

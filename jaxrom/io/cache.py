@@ -20,6 +20,7 @@ from jaxrom.core.solution import Solution, Status
 from jaxrom.core.trees import construct, index_leaves
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
+from jaxrom.dynamics.dae import split_mass, times_mass
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.divergence import has_diverged, has_grown
 from jaxrom.integrate.failure import raise_if_failed
@@ -190,9 +191,15 @@ def _require_no_divergence(
 def _name(rhs: Any, y0: PyTree, ts: Any, dt: Any, scheme: Any, args: Args, cuts: int) -> str:
     """A hash of the settings, and of the program that `rhs` traces to, its constants included."""
     inputs = rhs, jnp.asarray(ts[0], float), y0, args
-    rate: Any = eqx.filter_jit(lambda *inputs: evaluate(*inputs))  # New, so that it traces anew.
+
+    @eqx.filter_jit  # New, so that it traces anew.
+    def rate(model: Any, t: Any, y: PyTree, args: Args) -> Any:
+        rhs, mass = split_mass(model)
+        value = evaluate(rhs, t, y, args)
+        return value if mass is None else (value, times_mass(mass, value, args))
+
     with recording_calls({}):
-        program = rate.lower(*inputs).as_text()
+        program = rate.lower(*inputs).as_text()  # type: ignore[attr-defined]
     # The program does not show what a callback computes, but its result does.
     sample = rate(*inputs) if "callback" in program else None
     return fingerprint(f"{program} {scheme!r} {cuts}", (inputs, ts, dt, scheme, sample))

@@ -75,7 +75,7 @@ def worst_error(
 ) -> Float[Array, "*members"]:
     """That of the worst variable. It is inf where a solve failed, or is not to be trusted."""
     trusted &= jnp.isfinite(model).all((-2, -1)) & jnp.isfinite(companion).all((-2, -1))
-    z0 = _widened(jnp.nan_to_num(companion[..., :1, :]), estimator.grams.shape[-1])[..., 0, :]
+    z0 = widened(jnp.nan_to_num(companion[..., :1, :]), estimator.grams.shape[-1])[..., 0, :]
     lost = start.lost**2 + jnp.sum(abs(start.coordinates - z0) ** 2, axis=-1)
     seen = seen_squares(estimator, model, companion, jnp.maximum(lost - estimator.seen_loss**2, 0))
     error = safe_sqrt(seen + estimator.offset**2).max(axis=-1)
@@ -90,14 +90,14 @@ def seen_squares(
     NumPy arrays stay on the host, where nothing need be compiled.
     """
     xp, grams, first = namespace_of(model), on_host(estimator.grams), estimator.tail
-    a, z = (_widened(xp.nan_to_num(path), grams.shape[-1]) for path in (model, companion))
+    a, z = (widened(xp.nan_to_num(path), grams.shape[-1]) for path in (model, companion))
     gap, tail = _squares(grams, a - z), _squares(grams[:, first:, first:], z[..., first:])
     fluctuation = _squares(grams, z - z.mean(axis=-2, keepdims=True))
     missed = gap + tail + z.shape[-2] * xp.asarray(lost)[..., None]
     return missed / xp.maximum(fluctuation, jnp.finfo(gap.dtype).tiny)
 
 
-def _widened(path: Paths, rank: int) -> Paths:
+def widened(path: Paths, rank: int) -> Paths:
     """Both bases are leading modes of one POD, so the smaller has zeros for the rest."""
     return namespace_of(path).pad(path, [(0, 0)] * (path.ndim - 1) + [(0, rank - path.shape[-1])])
 
