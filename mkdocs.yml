@@ -23,6 +23,8 @@ nav:
       - Bring your own simulator: simulators.md
       - Learned models: learning.md
       - Inputs, outputs and control: inputs-and-outputs.md
+      - Steady states: steady.md
+      - Mass matrices and constraints: mass-matrices.md
       - When to trust a model: trust.md
       - Methods and notation: methods.md
       - Where APG comes from: apg.md

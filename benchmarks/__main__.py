@@ -12,6 +12,7 @@ NAMES = (
         "folding",
         "user_models",
         "user_jobs",
+        "pymor_thermal_block",
         "learned_models",
         "opinf_comparison",
         "scaling",

@@ -2,5 +2,6 @@
 
 from jaxrom.automatic.reduce import reduce
 from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.steady_result import SteadyReduction
 
-__all__ = ["Reduction", "reduce"]
+__all__ = ["Reduction", "SteadyReduction", "reduce"]
