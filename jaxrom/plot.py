@@ -15,6 +15,7 @@ from jaxrom.automatic import Reduction
 from jaxrom.basis import Basis
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
+from jaxrom.core.warnings import ExtrapolationWarning, collected, warn
 from jaxrom.integrate.explicit import AbstractExplicitScheme
 from jaxrom.integrate.grid import read_step
 from jaxrom.validation.numbers import varying_entries
@@ -167,7 +168,11 @@ def estimated_error(
             f"args must be a list whose members differ in one or two numbers, not in "
             f"{len(entries)}. Keep the others fixed."
         )
-    errors = np.asarray(best.estimate_error(y0, ts, args=args, over="args"))
+    with collected() as warnings:
+        errors = np.asarray(best.estimate_error(y0, ts, args=args, over="args"))
+    for message, kind in warnings:
+        if kind is not ExtrapolationWarning:  # The plot marks those.
+            warn(message, kind)
     assert best.validity is not None
     labels, places = [x.label for x in entries], [x.values for x in entries]
     training = np.broadcast_arrays(*(best.validity.args.sampled(x) for x in entries))
