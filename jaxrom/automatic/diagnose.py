@@ -39,13 +39,15 @@ class DataCheck:
 
     def before_search(self) -> Diagnosis | None:
         """Cheap tests only, unless they give a reason for doubt."""
-        policy = self.task.policy
         doubted = self._doubted_run()
         if doubted is None:
-            return self._chaos(policy.quick_diagnosis)
+            return self.for_chaos()
         # Two solvers part on a chaotic run, even if they have the same equations.
         mismatch = self._mismatch(doubted)
-        return (mismatch and self._chaos(policy.thorough_diagnosis)) or mismatch
+        return (mismatch and self.after_gross_miss()) or mismatch
+
+    def for_chaos(self) -> Diagnosis | None:
+        return self._chaos(self.task.policy.quick_diagnosis)
 
     def after_gross_miss(self) -> Diagnosis | None:
         return self._chaos(self.task.policy.thorough_diagnosis)

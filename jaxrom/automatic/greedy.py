@@ -107,7 +107,7 @@ class Greedy:
                 return None
 
     def _reduce(self, data: TrainingData) -> Reduction:
-        return Pipeline(self.task, data, self.budget.scaled(_BUILDING)).run()
+        return Pipeline(self.task, data, self.budget.scaled(_BUILDING), is_own_data=True).run()
 
     def _training_data(self) -> TrainingData:
         """The run that failed last is held out, if the others span it. It then sets the rank.

@@ -53,9 +53,12 @@ class Final(NamedTuple):
 
 @dataclasses.dataclass
 class Pipeline:
+    """With `is_own_data`, the full model made the runs, and need not be compared with them."""
+
     task: Task
     data: TrainingData
     budget: Budget
+    is_own_data: bool = False
 
     def __post_init__(self) -> None:
         task, self._policy = self.task, self.task.policy
@@ -72,7 +75,8 @@ class Pipeline:
     def run(self) -> Reduction:
         if self._check is not None:
             self.task.show("checking the data against the function")
-            self._diagnosis = self.budget.attempt(DIAGNOSIS, self._check.before_search)
+            check = self._check.for_chaos if self.is_own_data else self._check.before_search
+            self._diagnosis = self.budget.attempt(DIAGNOSIS, check)
         self._search()
         specification = chosen(self.trials, self._policy.tol)
         if (trial := self.trials[specification]).rom is None:

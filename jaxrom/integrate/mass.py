@@ -105,7 +105,7 @@ class StartReport(eqx.Module):
     has_high_index: Flag
 
 
-@tuned_jit
+@functools.partial(tuned_jit, workload=_rarely)
 def examine_start(model: Any, t: Time, y: State, args: Args) -> StartReport:
     given, _ = as_real_vector(y)
     problem, settings = root_problem(model, t, y, args), settings_for(model, given)

@@ -76,6 +76,30 @@ def fit(
     return LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
 
 
+def with_accurate_step(data: EncodedRuns, rom: LearnedModel) -> LearnedModel:
+    """`fit` takes a step that is stable. This halves it while that lowers the error on the runs."""
+    if rom.form != "rate":
+        return rom
+    runs, feature_map = data.of_runs(data.tried), rom.sample.feature_map
+    weights = jax.device_get(rom.sample.blocks)
+    matrices = np.array(
+        [[np.concatenate(feature_map.contract(weights, x.parameters), -1)] for x in runs]
+    )
+    targets, tableau = RolloutTargets.of(runs, data.interval), SCHEMES["rate"].tableau
+
+    def error(count: int) -> float:
+        squares = squared_errors(
+            feature_map, matrices, targets, data.metric, tableau, count, np.inf
+        )
+        return float(relative_error(squares.sum(axis=0), runs)[0])
+
+    count = round(data.interval / rom.dt)
+    least = error(count)
+    while count < _MOST_SUBSTEPS and _SLACK * (finer := error(2 * count)) < least:
+        count, least = 2 * count, finer
+    return LearnedModel.of(data.basis, rom.sample, rom.form, data.interval / count)
+
+
 def _judge(
     data: EncodedRuns,
     feature_map: FeatureMap,

@@ -9,7 +9,7 @@ from jaxrom.core.solution import Data
 from jaxrom.core.warnings import DataWarning, ToleranceWarning, warn
 from jaxrom.learning.data import EncodedRuns
 from jaxrom.learning.features import AbstractFeature
-from jaxrom.learning.fit import equations_of
+from jaxrom.learning.fit import equations_of, with_accurate_step
 from jaxrom.learning.model import Form, LearnedModel
 from jaxrom.learning.selection import select
 
@@ -54,6 +54,7 @@ def learn(
     """
     data = EncodedRuns.of(runs, basis, model, samples=samples, seed=seed, form=form)
     rom = select(data, None if features is None else [features], form=form, ridge=ridge, seed=seed)
+    rom = with_accurate_step(data, rom)
     for doubt in doubts_about(data, rom):
         warn(doubt, DataWarning)
     if (error := float(rom.sample.error)) > max(

@@ -1,9 +1,8 @@
 """SuperLU's sparse factors, on the host. JAX has no direct sparse solver that keeps its factors."""
 
 import collections
-import functools
-import threading
 import zlib
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import jax
@@ -26,24 +25,29 @@ class _Factors(NamedTuple):
 
 # A compiled program cannot hold them between its solves, so they are found again by their matrix.
 _kept: collections.OrderedDict[Any, _Factors] = collections.OrderedDict()
-_lock = threading.Lock()
+# SciPy frees the memory of factors only on the thread that made them, and callbacks run on any. So
+# this one alone touches them.
+_owner = ThreadPoolExecutor(1, "jaxrom-sparse-lu")
 
 
 def sparse_solve(sparsity: Sparsity, values: Vector, b: Vector, transposed: bool) -> Vector:
     """NaN if the matrix is singular. It has no derivative."""
-    solve = functools.partial(_solve, sparsity, transposed)
+
+    def solve(values: Any, b: Any) -> np.ndarray:
+        inputs = sparsity, transposed, np.asarray(values), np.asarray(b)
+        return _owner.submit(_solve, *inputs).result()
+
     result, inputs = jax.ShapeDtypeStruct(b.shape, b.dtype), jax.lax.stop_gradient((values, b))
     return jax.pure_callback(solve, result, *inputs, vmap_method="sequential")
 
 
 def release_factors() -> None:
-    with _lock:
-        _kept.clear()
+    if _kept:
+        _owner.submit(_kept.clear).result()
 
 
-def _solve(sparsity: Sparsity, transposed: bool, values: Any, b: Any) -> np.ndarray:
-    b = np.asarray(b)
-    _, row_sizes, lu = _factors(sparsity, np.asarray(values))
+def _solve(sparsity: Sparsity, transposed: bool, values: np.ndarray, b: np.ndarray) -> np.ndarray:
+    _, row_sizes, lu = _factors(sparsity, values)
     if lu is None:
         return np.full_like(b, np.nan)
     with np.errstate(all="ignore"):
@@ -53,15 +57,14 @@ def _solve(sparsity: Sparsity, transposed: bool, values: Any, b: Any) -> np.ndar
 
 def _factors(sparsity: Sparsity, values: np.ndarray) -> _Factors:
     key = sparsity, zlib.crc32(values.data)
-    with _lock:
-        if (found := _kept.get(key)) is None or not np.array_equal(found.values, values):
-            found = _kept[key] = _factor(sparsity, values.copy())
-        _kept.move_to_end(key)
-        sizes = [len(x.values) + (x.lu.nnz if x.lu else 0) for x in _kept.values()]
-        while len(_kept) > 1 and sum(sizes) > _KEPT_ENTRIES:
-            _kept.popitem(last=False)
-            del sizes[0]
-        return found
+    if (found := _kept.get(key)) is None or not np.array_equal(found.values, values):
+        found = _kept[key] = _factor(sparsity, values.copy())
+    _kept.move_to_end(key)
+    sizes = [len(x.values) + (x.lu.nnz if x.lu else 0) for x in _kept.values()]
+    while len(_kept) > 1 and sum(sizes) > _KEPT_ENTRIES:
+        _kept.popitem(last=False)
+        del sizes[0]
+    return found
 
 
 def _factor(sparsity: Sparsity, values: np.ndarray) -> _Factors:
