@@ -93,6 +93,7 @@ class Candidates:
     projects: bool = True
     save_interval: float = 0.0
     has_signals: bool = False
+    has_mass: bool = False
 
     @classmethod
     def of(cls, task: Task, data: TrainingData) -> "Candidates":
@@ -107,7 +108,9 @@ class Candidates:
         # A projection of a step keeps its length, and one of several stages folds slowly.
         learns = (is_dense or not task.has_rates) and not choices.of_projections
         if task.mass is not None:  # Neither a learned model nor local bases keep a constraint.
-            return dataclasses.replace(learned, structure=found, learns=False, projects=True)
+            return dataclasses.replace(
+                learned, structure=found, learns=False, projects=True, has_mass=True
+            )
         linear = dataclasses.replace(learned, structure=found, learns=learns, projects=True)
         return dataclasses.replace(linear, local=linear._local(data))
 
@@ -128,7 +131,8 @@ class Candidates:
 
     def first(self) -> Specification:
         """The cheapest model in one basis that is likely to meet tol."""
-        return self._at(self._allowed(self.rank_for(self.policy.basis_share)))[0]
+        plain = self._at(self._allowed(self.rank_for(self.policy.basis_share)))[0]
+        return self.with_regression(plain) if self.choices.regression else plain
 
     def first_learned(self) -> Specification:
         return self._at(self.first().rank, LearnedModel)[0]

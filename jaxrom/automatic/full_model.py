@@ -21,6 +21,8 @@ from jaxrom.runtime.timing import timed
 
 # SSP-RK3 is stable out to this |λΔt| along both axes.
 _REACH = 1.7
+# The fewest steps over which a DAE is timed.
+_DAE_STEPS = 16
 
 
 class FullSolver(NamedTuple):
@@ -82,15 +84,20 @@ class FullSolver(NamedTuple):
         """
         ts, y0 = np.asarray(run.ts, float), state_at(run, 0)
 
-        def seconds_per_step(steps: int) -> float:
+        def seconds(steps: int) -> float:
             full, timing = timed(lambda: self.advance(y0, ts[0], ts[0] + steps * self.dt, run.args))
-            return timing.run / steps if full.status.item() == 0 else np.nan
+            return timing.run if full.status.item() == 0 else np.nan
 
         total = max(round(np.ptp(ts) / self.dt), 1)
-        pace = seconds_per_step(steps := 1)  # The first call also loads the program.
+        pace = first = seconds(steps := 1)  # The first call also loads the program.
+        # A DAE's first step also solves its constraints and factors its matrix. The rest do not.
+        if isinstance(self.rhs, DAE) and first > 0 and total > 1:
+            first, steps = seconds(1), min(_DAE_STEPS, total)
+            whole = seconds(steps)
+            pace = (whole + max(whole - first, 0) * (total - steps) / (steps - 1)) / total
         # The overhead of a call inflates the pace of few steps, so they grow in turns.
         while pace > 0 and (more := int(min(limit / pace, total))) > 1.5 * steps:
-            pace = seconds_per_step(steps := more)
+            pace = seconds(steps := more) / steps
         name = "its own step" if self.scheme is None else type(self.scheme).__name__
         notes = [f"{name} at dt = {self.dt:.3g}"]
         notes += ["a step estimated from its stability"] * self.guessed

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.automatic.budget import ESTIMATE, Budget
+from jaxrom.automatic.candidates import REGRESSION
 from jaxrom.automatic.data import TrainingData, training_data
 from jaxrom.automatic.full_model import state_at
 from jaxrom.automatic.pipeline import Pipeline
@@ -89,7 +90,10 @@ class Greedy:
                     return self._for_all_candidates(model)
                 self._best = failure
                 if model.rom.within is None and model.rom.needs_rhs:
-                    choices = self.task.choices._replace(least_rank=model.rom.basis.rank)
+                    choices = self.task.choices._replace(
+                        least_rank=model.rom.basis.rank,
+                        regression=model.rom.sample.method == REGRESSION,
+                    )
                     self.task = self.task._replace(choices=choices)
             elif model.cause in _FINAL or fruitless >= policy.round_patience or not self._waiting:
                 return model if self._best.cause == "budget" else self._best

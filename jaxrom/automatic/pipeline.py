@@ -103,7 +103,9 @@ class Pipeline:
                 self._out_of_time = True
                 break
             trials[specification] = trial
-            if len(trials) == 1 and trial.error > policy.gross_share * policy.tol:
+            # There is no chaos where a model from fewer runs has met tol.
+            is_first = len(trials) == 1 and not self.task.choices.least_rank
+            if is_first and trial.error > policy.gross_share * policy.tol:
                 self._look_for_chaos()
         if not trials and not self._diagnosis:
             self._look_for_chaos()

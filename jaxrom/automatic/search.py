@@ -82,8 +82,9 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
     yield from candidates.local
     policy, least, fruitless = candidates.policy, math.inf, 0
     plain: Specification | None = candidates.first()
-    # Training and APG take several times as long as a plain model, and so get one chance each.
-    has_closure = has_memory = False
+    # Training and APG take several times as long as a plain model, and so get one chance each. With
+    # a mass, a gradient costs as much as several ranks, and APG may not exist.
+    has_closure = has_memory = candidates.has_mass
     while plain is not None and fruitless < policy.patience:
         yield plain
         better, trial = plain, trials[plain]
@@ -144,7 +145,9 @@ def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
     best = chosen(trials, policy.tol)
     if best.trained or not best.is_linear or trials[best].cost <= policy.fast_enough:
         return
-    yield from candidates.other_evaluators(best, policy.dearest_rival)[:1]
+    rivals = candidates.other_evaluators(best, policy.dearest_rival)
+    # Gappy POD is no cheaper than the fitted matrix that has taken its place.
+    yield from [x for x in rivals if candidates.with_regression(x).evaluator != best.evaluator][:1]
     if trials[best].cost <= 2 * policy.fast_enough:
         return
     missed = {x: trial for x, trial in trials.items() if x.is_linear and trial.error > policy.tol}

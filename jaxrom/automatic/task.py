@@ -29,6 +29,7 @@ class Choices(NamedTuple):
         features: Those of a learned model.
         form: Its form.
         least_rank: That of a model which has failed a test, and which fewer modes would not mend.
+        regression: Whether that model needed a fitted matrix in place of gappy POD's.
     """
 
     cells: Any = None
@@ -43,6 +44,7 @@ class Choices(NamedTuple):
     features: Features | None = None
     form: Form | None = None
     least_rank: int = 0
+    regression: bool = False
 
     @property
     def of_projections(self) -> list[str]:
