@@ -77,6 +77,7 @@ def error_bound(
         scheme: The scheme, for LSPG alone.
     """
     gamma = read_gamma(rom, dt, scheme)
+    _require_no_mass(rom)
     if lipschitz is not None and not 0 <= lipschitz < np.inf:
         raise ValueError(f"lipschitz must be finite and not negative, not {lipschitz}.")
     (full,) = as_runs(_one_run(as_solution(full, "full"), "full"), "full")
@@ -120,6 +121,7 @@ def error_indicator(
         variable_axis: Give a value for each slice along this axis of the state, or each "leaf".
     """
     require_reduced(rom)
+    _require_no_mass(rom)
     return _indicator(rom, _one_run(reduced, "reduced"), variable_axis)
 
 
@@ -199,6 +201,14 @@ def _product(
 ) -> Flat:
     linear = operator(rom, point, y)
     return adjoint(linear, x)(x) if transposed else linear(x)
+
+
+def _require_no_mass(rom: AbstractReducedModel) -> None:
+    if rom.has_mass:
+        raise ValueError(
+            "This bound is for u̇ = R, and the model has a mass matrix. Use reduce, whose result "
+            "has estimate_error, or compare with a full run."
+        )
 
 
 def _one_run(run: Any, name: str) -> Solution:

@@ -100,6 +100,9 @@ def leading_modes(
         spectrum = spectrum_of_gram(gram, Truncation(None, energy, "squares", max_rank))
     if spectrum is None:
         whole = block_of(np.arange(size))
+        if size == 1:  # A group of one entry is no slip of the user's, as `pod` would warn.
+            norm = np.sqrt(weights)
+            return Modes(1 / norm[None].astype(whole.dtype), norm * np.linalg.norm(whole), 0.0)
         (found,) = pod(whole, weights=weights, energy=energy, max_rank=max_rank).blocks
         return Modes(*jax.device_get((found.modes, found.singular_values, found.tail_norm)))
     values, left, tail_energy = spectrum

@@ -144,10 +144,10 @@ class _Decoder:
     def mass(self, node: Json, rom: Any, seen: ReferenceSnapshot) -> ReducedMass:
         as_rate = MassAsRate(rom.reduced_mass.function)
         self._require_same("mass", lambda: seen.rate(as_rate), self.decode(node["product"]))
-        if node["sample"] is None:
-            return ReducedMass(as_rate.mass)
-        folded = Galerkin(as_rate, rom.basis).with_reference(seen)
-        return ReducedMass(as_rate.mass, self.sample(node["sample"], folded))
+        fold = None
+        if node["sample"] is not None:
+            fold = self.sample(node["sample"], Galerkin(as_rate, rom.basis).with_reference(seen))
+        return ReducedMass(as_rate.mass, fold, guesses=self.decode(node["guesses"]))
 
     def sample(self, node: Json, rom: AbstractReducedModel) -> Any:
         node = with_evaluator_named(node)

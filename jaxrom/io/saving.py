@@ -96,7 +96,11 @@ def _mass(writer: Writer, rom: AbstractReducedModel) -> Json:
     mass, seen = rom.reduced_mass, rom.reference
     assert mass is not None
     product = None if seen.y is None else seen.rate(MassAsRate(mass.function))
-    return {"sample": _sample(writer, mass.fold), "product": writer.value(product)}
+    return {
+        "sample": _sample(writer, mass.fold),
+        "product": writer.value(product),
+        "guesses": _encode(writer, mass.guesses),
+    }
 
 
 def _witness(writer: Writer, rom: AbstractReducedModel) -> Json:

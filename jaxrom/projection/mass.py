@@ -1,16 +1,35 @@
 """The mass matrix of a reduced `DAE`."""
 
+import dataclasses
+from collections.abc import Callable
 from typing import Any, Self
 
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import Array, Inexact
+from jaxtyping import Array, Bool, Inexact
 
 from jaxrom.basis import Basis
-from jaxrom.core.types import Args
+from jaxrom.core.kinds import Kind
+from jaxrom.core.types import Args, Coordinates
 from jaxrom.dynamics.dae import Mass, MassAsRate, times_mass
 from jaxrom.projection.evaluator import AbstractEvaluator
+
+
+class ConstraintGuesses(Kind):
+    """The training runs' first coordinates, and which of those have no time derivative.
+
+    A sampled constraint holds only near the data, so Newton's method must start there.
+    """
+
+    starts: Inexact[Array, "runs k"]
+    is_algebraic: Bool[Array, " k"]
+
+    def nearest(self, a: Coordinates, rate: Callable[[Coordinates], Coordinates]) -> Coordinates:
+        """`a` with its own algebraic part or a run's, whichever leaves the least residual."""
+        guesses = jnp.where(self.is_algebraic, jnp.vstack([a, self.starts.astype(a.dtype)]), a)
+        residuals = jnp.where(self.is_algebraic, abs(jax.lax.map(rate, guesses)), 0).sum(axis=1)
+        return guesses[jnp.argmin(jnp.nan_to_num(residuals, nan=jnp.inf))]
 
 
 class ReducedMass(eqx.Module):
@@ -24,6 +43,7 @@ class ReducedMass(eqx.Module):
     function: Mass
     fold: AbstractEvaluator | None = None
     images: Inexact[Array, "k rows"] | None = None
+    guesses: ConstraintGuesses | None = None
 
     def of_modes(self, basis: Basis, args: Args) -> Any:
         """M V, as states."""
@@ -41,4 +61,4 @@ class ReducedMass(eqx.Module):
         return jax.vmap(tangent)(units)
 
     def with_images(self, images: Inexact[Array, "k rows"] | None) -> Self:
-        return type(self)(self.function, self.fold, images)
+        return dataclasses.replace(self, images=images)

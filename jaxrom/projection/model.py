@@ -151,6 +151,11 @@ class AbstractReducedModel(AbstractModel, Kind):
             return super().lift_and_rate(t, a, args)
         return a, self.equation(t, self._one_state(a), self._along_field_bases(args))
 
+    def consistent(self, t: Time, a: Coordinates, args: Args, differentiable: bool) -> Coordinates:
+        if self.reduced_mass is not None and (guesses := self.reduced_mass.guesses) is not None:
+            a = guesses.nearest(a, lambda guess: self.lift_and_rate(t, guess, args)[1])
+        return super().consistent(t, a, args, differentiable)
+
     def check_start(self, scheme: Any, t: Any, y0: Coordinates, args: Args) -> None:
         super().check_start(scheme, t, y0, args)
         if isinstance(self.rhs, DAEModel):

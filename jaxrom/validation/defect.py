@@ -333,9 +333,10 @@ def _slope(model: SteppedModel, t: Array, z: Inexact[Array, " k"], args: Args) -
     """ȧ. A least-squares model or a DAE may have none, so one of its steps stands in."""
     if not (model.rom.least_squares or model.rom.has_mass):
         return model.rom.bind(args)(t, z, args)
-    ts = jnp.stack([t, t + model.dt])
-    step = trial_solve(model.rom, z, ts, dt=model.dt, scheme=model.scheme, args=args)
-    return (step.ys[1] - step.ys[0]) / model.dt
+    # A least-squares model changes with its step. A DAE does not, and a short one is more exact.
+    dt = model.dt if model.rom.least_squares else model.dt / 64
+    step = trial_solve(model.rom, z, jnp.stack([t, t + dt]), dt=dt, scheme=model.scheme, args=args)
+    return (step.ys[1] - step.ys[0]) / dt
 
 
 def _cast_like(leaf: Array, like: Any) -> Array:

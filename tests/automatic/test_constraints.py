@@ -6,7 +6,6 @@ import numpy as np
 import pytest
 
 import jaxrom
-from jaxrom.analysis import fluctuation_error
 
 N = 40
 X = np.arange(1, N + 1) / (N + 1)
@@ -33,7 +32,8 @@ def test_a_constraint_and_a_mass_that_reads_args(tmp_path):
     found, exact = best.solve(y0, TS, args=1.8), problem.solve(args=1.8)
     states = best.rom.basis.decode(found.ys)
     assert best.ok and best.estimate_error(y0, TS, args=1.8) < 1e-2
-    assert all(fluctuation_error(states[name], exact.ys[name]) < 1e-2 for name in y0)
+    for name, ys in exact.ys.items():
+        assert np.linalg.norm(states[name] - ys) < 1e-2 * np.linalg.norm(ys - ys.mean(axis=0))
     jaxrom.save(tmp_path / "best.npz", best)
     loaded = jaxrom.load(tmp_path / "best.npz", dae)
     np.testing.assert_allclose(loaded.solve(y0, TS, args=1.8).ys, found.ys, atol=1e-10)
@@ -51,3 +51,22 @@ def test_linearize_eliminates_the_algebraic_variable():
     A, B, C, D = best.linearize(0.0, a, jnp.zeros(1), args=inputs[0])
     x_of = np.abs(jax.jacobian(best.rom.basis.decode)(a)["x"]).max()
     np.testing.assert_allclose(np.ravel([A, abs(B) * x_of, C, D]), [-1, 2, 0, 2], atol=1e-10)
+
+
+def test_a_constraint_is_solved_from_near_the_data(tmp_path):
+    """Newton's method cannot leave z = 0, where the constraint has no slope."""
+
+    def rhs(t, y, mu):
+        return {"x": y["z"] - y["x"], "z": y["z"] ** 2 - mu**2}
+
+    dae = jaxrom.DAE(rhs, lambda v, mu: {"x": v["x"], "z": 0 * v["z"]})
+    runs = [jaxrom.solve(dae, {"x": 0.0, "z": mu}, TS, dt=0.01, args=mu) for mu in (1.0, 2.0)]
+    plain = jaxrom.Galerkin(dae, jaxrom.pod(runs, rank=1, split_axis="leaf"))
+    jaxrom.save(tmp_path / "rom.npz", jaxrom.hyperreduce(plain, runs, method="tensor"))
+    rom = jaxrom.load(tmp_path / "rom.npz", dae)
+    found = jaxrom.solve(rom, rom.basis.encode({"x": 0.0, "z": 0.0}), TS, dt=0.01, args=1.5)
+    states = rom.basis.decode(found.ys)
+    np.testing.assert_allclose(states["z"], 1.5)
+    np.testing.assert_allclose(states["x"], 1.5 * (1 - np.exp(-TS)), atol=1e-3)
+    with pytest.raises(ValueError, match="has a mass matrix"):
+        jaxrom.analysis.error_indicator(rom, found)
