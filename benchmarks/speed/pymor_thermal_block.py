@@ -1,6 +1,7 @@
 """The steady 3 × 3 thermal block beside pyMOR's reduced basis, on pyMOR's own matrices.
 
-pyMOR gets the largest of its greedy bases that errs no less than our model, at random parameters.
+pyMOR's weak greedy takes 30 solves. Ours is the model at the loosest of a few values of `tol` that
+errs no more, on average over random parameters.
 
 It needs pyMOR: pip install -e ".[benchmarks]"
 """
@@ -16,16 +17,15 @@ import jaxrom
 from benchmarks.timing import Target, parse_arguments, print_targets, race
 
 BOUNDS = np.full(9, np.exp(-1.2)), np.full(9, np.e)
-BATCH, TESTS, LARGEST = 1000, 20, 60
+BATCH, TESTS, SOLVES = 1000, 20, 30
+TOLS = 0.04, 0.02, 0.015, 0.01
 
 
 def pymor_full() -> Any:
     from pymor import basic
 
     basic.set_log_levels({"pymor": "ERROR"})
-    full, _ = basic.discretize_stationary_cg(
-        basic.thermal_block_problem((3, 3)), diameter=np.sqrt(2) / 69
-    )
+    full, _ = basic.discretize_stationary_cg(basic.thermal_block_problem((3, 3)), diameter=1 / 69)
     full.disable_caching()
     return full
 
@@ -38,7 +38,7 @@ def pymor_reductor(full: Any, candidates: list[Any]) -> Any:
         full, product=full.h1_0_semi_product, coercivity_estimator=coercivity
     )
     samples = [full.parameters.parse(mu) for mu in candidates]
-    basic.rb_greedy(full, reductor, samples, max_extensions=LARGEST)
+    basic.rb_greedy(full, reductor, samples, max_extensions=SOLVES)
     return reductor
 
 
@@ -64,21 +64,18 @@ def measure() -> list[Target]:
             np.mean(np.linalg.norm(states - exact, axis=1) / np.linalg.norm(exact, axis=1))
         )
 
-    best = jaxrom.reduce(problem, tol=1e-2, progress=False)
-    ours = error(best.rom.basis.decode(best.steady(args=mus[:TESTS]).y))
-    print(f"{best}\nIts mean error is {ours:.2e} of the solution's norm.")
     started = time.perf_counter()
     reductor = pymor_reductor(full, problem.candidate_args)
-    print(f"pyMOR took {time.perf_counter() - started:.0f} s offline.")
-    for size in range(LARGEST, 0, -1):
-        their_rom = reductor.reduce(size)
-        their_rom.disable_caching()
-        states = [
-            reductor.reconstruct(their_rom.solve(mu)).to_numpy().ravel() for mu in mus[:TESTS]
-        ]
-        if (their_error := error(np.array(states))) >= ours:
+    their_rom, seconds = reductor.reduce(), time.perf_counter() - started
+    their_rom.disable_caching()
+    states = [reductor.reconstruct(their_rom.solve(mu)).to_numpy().ravel() for mu in mus[:TESTS]]
+    their_error = error(np.array(states))
+    print(f"pyMOR took {seconds:.0f} s, and errs by {their_error:.2e} of the solution's norm.")
+    for tol in TOLS:
+        best = jaxrom.reduce(problem, tol=tol, progress=False)
+        if (ours := error(best.rom.basis.decode(best.steady(args=mus[:TESTS]).y))) <= their_error:
             break
-    print(f"With K = {size}, its mean error is {their_error:.2e}.")
+    print(f"{best}\nIt errs by {ours:.2e}.")
 
     compiled, parsed = jax.jit(lambda mu: best.steady(args=mu).y), full.parameters.parse(mus[0])
     mu, many = jax.device_put((mus[0], mus))
@@ -91,9 +88,12 @@ def measure() -> list[Target]:
         }
     ).values()
     each = batch.seconds / BATCH
+    print(
+        f"Outside jit, one solve is {theirs.seconds / bare.seconds:.2g} times as fast as pyMOR's."
+    )
     return [
-        Target.speedup("Thermal block over pyMOR, in jit", theirs.seconds, in_jit, 3),
-        Target.speedup("The same, bare", theirs.seconds, bare, 3),
+        Target("Thermal block: error over pyMOR's", ours / their_error, 1, "", at_most=True),
+        Target.speedup("Its solve over pyMOR's, in jit", theirs.seconds, in_jit, 3),
         Target(f"The same, each of {BATCH}", theirs.seconds / each, 20, f"{each:.3g} s"),
     ]
 

@@ -24,7 +24,7 @@ from jaxrom.runtime.stale import watched
 from jaxrom.validation.correction import NewtonCorrection, SteadyScales
 
 # Members that are solved together hold about this many numbers, which stay in the cache.
-_AT_ONCE = 2**17
+_AT_ONCE = 2**18
 # A start next to the solution needs few iterations. More would only delay a "not ok".
 _ITERATIONS = 50
 
