@@ -49,25 +49,28 @@ def judge(best: Reduction, problem: jaxrom.Problem, ts: Any, args: Any) -> list[
 
 
 def costs(best: Reduction, model: Model) -> list[float]:
-    """Of an estimate and of the check in `best.solve`, each in solves from an encoded state."""
+    """Of an estimate and `best.solve`'s check, in solves, and of the defect check, in full runs."""
     y0, args = jax.device_put((model.initial(model.test), model.test))
     start, options = encode_start(best.rom.basis, y0), {"dt": best.dt, "scheme": best.scheme}
-    bare, estimate, check = race(
+    path, stepped = best.solve(y0, model.ts, args=args).ys, best._stepped
+    bare, estimate, check, defects, full = race(
         {
             "bare": lambda: jaxrom.solve(
                 best.rom, start.coordinates, model.ts, args=args, **options
             ),
             "estimate": lambda: best.estimate_error(y0, model.ts, args=args),
             "check": lambda: best.validity.departures(start, read_times(model.ts), args),
+            "defects": lambda: best.defect_check.examine(stepped, y0, model.ts, path, args),
+            "full": lambda: model.solve(model.test),
         },
         rounds=3,
     ).values()
-    return [estimate.seconds / bare.seconds, check.seconds / bare.seconds]
+    return [x.seconds / y.seconds for x, y in ((estimate, bare), (check, bare), (defects, full))]
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--models", nargs="+", choices=NAMES, default=NAMES)
+    parser.add_argument("--models", nargs="+", choices=models.ZOO, default=NAMES)
     errors, times = [], []
     for name in parse_arguments(parser).models:
         model = getattr(models, name)()
@@ -84,8 +87,8 @@ def main() -> None:
             [name, ranks, *costs(best, model), best.offline_seconds - companion, companion]
         )
     print_table("", ["Model", "Case", "Error", "Estimate", "Agrees", "Warned"], errors)
-    headers = ["Model", "Ranks", "Estimate, solves", "Check, solves", "Model, s", "Companion, s"]
-    print_table("", headers, times)
+    headers = ["Model", "Ranks", "Estimate, solves", "Check, solves", "Defects, full runs"]
+    print_table("", [*headers, "Model, s", "Companion, s"], times)
 
 
 if __name__ == "__main__":
