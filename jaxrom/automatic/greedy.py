@@ -89,10 +89,10 @@ class Greedy:
                 if (failure := self._failed_test(model)) is None:
                     return self._for_all_candidates(model)
                 self._best = failure
-                if model.rom.within is None and model.rom.needs_rhs:
+                if (rom := model.rom).within is None and rom.needs_rhs:
                     choices = self.task.choices._replace(
-                        least_rank=model.rom.basis.rank,
-                        regression=model.rom.sample.method == REGRESSION,
+                        least_rank=rom.basis.rank,
+                        regression=rom.sample is not None and rom.sample.method == REGRESSION,
                     )
                     self.task = self.task._replace(choices=choices)
             elif model.cause in _FINAL or fruitless >= policy.round_patience or not self._waiting:
