@@ -80,8 +80,8 @@ def with_accurate_step(data: EncodedRuns, rom: LearnedModel) -> LearnedModel:
     """`fit` takes a step that is stable. This halves it while that lowers the error on the runs."""
     if rom.form != "rate":
         return rom
-    runs, feature_map = data.of_runs(data.tried), rom.sample.feature_map
-    weights = jax.device_get(rom.sample.blocks)
+    runs = data.of_runs(data.tried)
+    feature_map, weights = jax.device_get((rom.sample.feature_map, rom.sample.blocks))
     matrices = np.array(
         [[np.concatenate(feature_map.contract(weights, x.parameters), -1)] for x in runs]
     )

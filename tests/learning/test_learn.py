@@ -12,6 +12,7 @@ from jaxrom.analysis import fluctuation_error
 from jaxrom.core.warnings import DataWarning, ToleranceWarning
 from jaxrom.learning import AbstractFeature, Constant, Cubic, Linear, Quadratic, Tanh
 from jaxrom.learning.data import EncodedRuns
+from jaxrom.learning.fit import fit, with_accurate_step
 
 LINE, PLANE, SPACE = (Basis(np.eye(n)) for n in (1, 2, 3))
 AFFINE = [Constant(), Linear()]
@@ -296,3 +297,11 @@ def test_bad_input(change, message):
 def test_it_cannot_be_hyper_reduced(rom, runs):
     with pytest.raises(TypeError, match="holds no full model"):
         jaxrom.hyperreduce(rom, runs)
+
+
+def test_choosing_the_step_stays_in_numpy(runs, compiles):
+    data = EncodedRuns.of(runs, SPACE)
+    rom = fit(data, [*AFFINE, Quadratic(), Tanh(7)], ridge=1e-4)
+    compiles.clear()
+    assert with_accurate_step(data, rom).dt <= rom.dt
+    assert not compiles
