@@ -198,6 +198,9 @@ def _errors_along_line(
     )
     if len(failed):
         ax.scatter(failed, np.ones(len(failed)), c="C3", marker="x", label="failed", **on_edge)
+    # Marks on an edge do not widen the axis by themselves.
+    ax.update_datalim([(x.min(), tol), (x.max(), tol)])
+    ax.autoscale_view()
 
 
 def _errors_over_plane(

@@ -212,6 +212,7 @@ def test_plots_mark_the_training_runs_and_the_failures(best):
     ax = jaxrom.plot.estimated_error(best, initial, TS, line, ax=Figure().subplots())
     assert_allclose(ax.lines[0].get_ydata()[1], best.estimate_error(initial, TS, args=line[0]))
     assert set(marks(ax)["training runs"][:, 0]) == {0.1, 0.15, 0.2}
+    assert ax.get_xlim()[0] < marks(ax)["failed"][:, 0].min() == -30
     plane = [*line[:3], at(0.2, 1.1)]
     ax = jaxrom.plot.estimated_error(best, initial, TS, plane, ax=Figure().subplots())
     assert marks(ax)["failed"].tolist() == [[-30, 1]] and len(marks(ax)["training runs"]) == 5
