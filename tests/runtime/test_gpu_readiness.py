@@ -85,8 +85,8 @@ def test_numpy_inputs_that_were_traced_in_the_other_precision(double):
 
 @pytest.mark.parametrize("name", NAMES[1:])
 def test_products_ask_for_full_precision(name):
-    scheme = jaxrom.BDF2("krylov") if "LSPG" in name else None
-    function = jax.jit(jax.grad(lambda nu: final_state(models()[name], scheme, nu).sum()))
+    model, scheme = models()[name], jaxrom.BDF2("krylov") if "LSPG" in name else None
+    function = jax.jit(jax.grad(lambda nu: final_state(model, scheme, nu).sum()))
     program = jax.export.export(function, platforms=["cuda"])(jnp.array(0.1)).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", program)
     assert products and all("HIGHEST" in line for line in products)
