@@ -16,6 +16,7 @@ from tests.models import SIZE, TS, Y0, burgers, burgers_run
 
 N = 397  # A size that nothing else in a compiled program has.
 X = 2 * np.pi * np.arange(N) / N
+START, TIMES = 1 + np.sin(X), np.linspace(0, 1, 51)
 DT = 2e-3
 CASES = [
     ("galerkin", "gappy"),
@@ -34,7 +35,7 @@ def waves(t, u, speed):
 
 @functools.cache
 def run(speed):
-    return jaxrom.solve(waves, 1 + np.sin(X), np.linspace(0, 1, 51), dt=DT, args=speed)
+    return jaxrom.solve(waves, START, TIMES, dt=DT, args=speed)
 
 
 def model(kind, rhs, basis, tau=0.01):
@@ -52,8 +53,7 @@ def pair(kind, method):
 
 
 def predict(rom, speed=0.8, **options):
-    a0 = rom.basis.encode(run(0.8).ys[0])
-    return jaxrom.solve(rom, a0, run(0.8).ts, dt=0.02, args=speed, **options)
+    return jaxrom.solve(rom, rom.basis.encode(START), TIMES, dt=0.02, args=speed, **options)
 
 
 @pytest.mark.parametrize(("kind", "method"), CASES)
