@@ -68,7 +68,7 @@ def test_defaults_are_as_accurate_as_the_parent_at_a_new_parameter(kind, method)
 @pytest.mark.parametrize(("kind", "method"), [CASES[2], CASES[3]])
 def test_compiled_program_holds_no_array_of_size_n(kind, method):
     def sizes(rom):
-        a0 = rom.basis.encode(run(0.8).ys[0])
+        a0 = rom.basis.encode(START)
         work = eqx.filter_jit(lambda m: jaxrom.solve(m, a0, TS, dt=0.02, args=0.8, throw=False).ys)
         return set(re.findall(rf"[<x]{N}x", work.lower(rom).as_text()))
 
