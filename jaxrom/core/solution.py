@@ -32,6 +32,7 @@ class Status(enum.IntEnum):
     """How a solve ended.
 
     `DIVERGED` is a run that stayed finite, but grew because its step is too long for its scheme.
+    `CHANGED_ARGS` is a traced array in `args` that is not the one that the model was built with.
     """
 
     OK = 0
@@ -40,6 +41,7 @@ class Status(enum.IntEnum):
     TOO_MANY_STEPS = 3
     BAD_TIMES = 4
     DIVERGED = 5
+    CHANGED_ARGS = 6
 
 
 class Solution(Kind):
