@@ -15,6 +15,7 @@ from jaxrom.core.inputs import is_traced, one_of
 from jaxrom.core.solution import Solution, as_solution
 from jaxrom.core.trees import subtract
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.placement import in_double_precision
 
 Reference = Literal["projected", "full"]
 
@@ -114,7 +115,7 @@ def _in_float64(measure: Callable[..., Array], *inputs: PyTree) -> Array:
     if not narrow or is_traced(inputs) or under_transformation():
         return measure(*inputs)
     wide = map_arrays(lambda x: gather(x).astype(_WIDER.get(x.dtype, x.dtype)), inputs)
-    with jax.enable_x64(True), jax.default_device(jax.local_devices(backend="cpu")[0]):
+    with in_double_precision():
         result = np.asarray(measure(*wide))
     return jnp.asarray(result, float)
 

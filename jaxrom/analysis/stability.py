@@ -18,6 +18,7 @@ from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.explicit import SSPRK3, AbstractExplicitScheme
 from jaxrom.integrate.model import as_model
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.placement import in_double_precision
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached_traces
 
@@ -134,7 +135,7 @@ def amplification(
     scheme: AbstractExplicitScheme, z: Complex[np.ndarray, "*n"]
 ) -> Float[np.ndarray, "*n"]:
     """The factor by which one step multiplies |y| for ẏ = λy, where z = λΔt."""
-    with jax.enable_x64(True):
+    with in_double_precision():
         return abs(np.asarray(step_factor(scheme, jnp.asarray(z))))
 
 

@@ -6,7 +6,6 @@ import functools
 from collections.abc import Callable, Collection, Sequence
 from typing import Any
 
-import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -17,6 +16,7 @@ from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Args, RightHandSide, State
 from jaxrom.folding.rewrite import rewrite
 from jaxrom.folding.subgraph import Vector, from_real, to_real
+from jaxrom.runtime.guards import zero_unless
 from jaxrom.runtime.offline import offline_jit
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached, recording_calls
@@ -114,7 +114,7 @@ class TracedRhs:
         guard = None
         if changed:
             message = _CHANGED.format("An array in args or in the right-hand side")
-            guard = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
+            guard = zero_unless(jnp.stack(changed).any(), message)
         return [values[place] for place in self.free], guard
 
 
@@ -195,7 +195,9 @@ def _trace(signature: Signature, like: State, frozen: dict[int, np.ndarray]) -> 
         with recording_calls({}), jax.default_matmul_precision("highest"):
             return to_real(function(t, *from_real(y, state), *parameters))
 
-    outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
+    # A product's precision is fixed when it is traced, and a GPU's default is too low to build on.
+    with jax.default_matmul_precision("highest"):
+        outputs = rewrite(trace(function, [time, *state, *parameters]).outputs)
     origin = signature, like, frozen, signature.digest(like)
     compiled = offline_jit(on_real_vectors, sum(node.size for node in state))
     return TracedRhs(time, state, parameters, outputs, compiled, *origin)

@@ -29,6 +29,11 @@ _EXPLANATIONS = {
         "The traced ts or dt is bad. ts must be finite and sorted, and dt positive, finite and "
         "large enough for fewer than 2³¹ steps."
     ),
+    Status.CHANGED_ARGS: (
+        "An array in args or in the right-hand side is not the one that was folded into this "
+        "model's matrices, or args holds other index arrays than it was built with. Build the "
+        "model again with the new array. One of floats stays free if it differs between the runs."
+    ),
 }
 _PAST_THE_END = (
     "That step goes past ts[-1], as dt does not divide the span. If the right-hand side is not "

@@ -14,6 +14,11 @@ from jaxrom.core.inputs import is_traced
 from jaxrom.core.types import Count, Flag, Time
 from jaxrom.integrate.driver import MOST_STEPS
 
+# A GPU waits for the host at each test of a loop's end, so it tests once in about this many steps.
+STEPS_BETWEEN_TESTS = 64
+# Shorter blocks waste fewer steps, but each one ends with a save.
+_WASTED_SHARE = 0.05
+
 
 class Grid(eqx.Module):
     """Save `i` lies `lags[i]` steps behind the state that `stops[i]` steps reach."""
@@ -32,6 +37,8 @@ class Grid(eqx.Module):
     longest: int | None = eqx.field(static=True)
     # Whether that many steps lie between every two saves, so that none needs a test.
     even: bool = eqx.field(static=True)
+    # How many steps a loop of fixed length takes before it looks whether a save is due.
+    block: int | None = eqx.field(static=True)
 
     def time_of(self, number: Count) -> Time:
         """When a step starts. Round-off never takes its end past `ts[-1]`, where a table stops."""
@@ -122,10 +129,20 @@ def _plan(xp: Any, ts: Any, dt: Any, points: int, fixed_length: bool) -> Grid:
     lags = stops - xp.where(on_step, xp.round(positions), positions)
     if not traced and stops[-1] == 1 and on_step[-1]:
         step = np.minimum(step, times[-1] - times[0])  # `time_of` cannot move the only step.
-    longest, even = None, False
+    longest, even, block = None, False, None
     if fixed_length:
         gaps = np.diff(stops)
         longest = int(gaps.max(initial=0))
         even = bool((gaps == longest).all())
+        block = _block_length(gaps)
     stops = stops.astype(np.int32)
-    return Grid(times, step, stops, lags, xp.asarray(valid), between, points, longest, even)
+    return Grid(times, step, stops, lags, xp.asarray(valid), between, points, longest, even, block)
+
+
+def _block_length(gaps: Int[np.ndarray, " saves"]) -> int:
+    """The longest that wastes few steps. Those of a block that lie past a save are thrown away."""
+    lengths, counts = np.unique(gaps, return_counts=True)
+    blocks = np.arange(1, STEPS_BETWEEN_TESTS + 1)[:, None]
+    taken = (np.ceil(np.maximum(lengths, 1) / blocks) * blocks) @ counts
+    is_frugal = taken <= (1 + _WASTED_SHARE) * taken[0]
+    return int(min(blocks[is_frugal].max(), lengths.max(initial=1)))

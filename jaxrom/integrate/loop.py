@@ -21,18 +21,16 @@ from jaxrom.integrate.driver import (
     allocate_saves,
     state_itself,
 )
-from jaxrom.integrate.grid import Grid
+from jaxrom.integrate.grid import STEPS_BETWEEN_TESTS, Grid
 from jaxrom.integrate.loop_body import Carry, LoopBody
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.reversible import Advance, Save, reversible_loop
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.derivative import with_derivative_of
+from jaxrom.runtime.guards import refusals_as_flags
 from jaxrom.runtime.kernel import as_one_kernel
 from jaxrom.runtime.shaping import shaped
-
-# A GPU waits for the host at each test of a loop's end, so it tests once in about this many steps.
-_STEPS_BETWEEN_TESTS = 64
 
 
 class FixedPosition(NamedTuple):
@@ -128,14 +126,17 @@ class FixedSteps(AbstractDriver):
         if not (self.scheme.can_diverge and self.checks_divergence):
             return status
         point = model, self.scheme, self.grid.ts[-1], self.grid.dt, y, args
-        diverged = jax.lax.cond(
-            largest_in_batch(suspect), lambda: has_diverged(*point), lambda: jnp.array(False)
-        )
+        with refusals_as_flags():  # The status holds them already.
+            diverged = jax.lax.cond(
+                largest_in_batch(suspect), lambda: has_diverged(*point), lambda: jnp.array(False)
+            )
         return jnp.where(suspect & diverged, jnp.int32(Status.DIVERGED), status)
 
     def _body(self, model: AbstractModel, args: Args) -> LoopBody:
-        bound = model.bind(args)
-        return LoopBody(bound, self.grid, self.scheme, args, self.output, self.differentiable)
+        with refusals_as_flags() as refusals:  # An error would need a host callback.
+            bound = model.bind(args)
+        settings = self.output, self.differentiable, tuple(refusals)
+        return LoopBody(bound, self.grid, self.scheme, args, *settings)
 
     def _pieces(self, model: AbstractModel, args: Args) -> tuple[Advance, Save]:
         """Each is traced once, however many loops hold it."""
@@ -150,9 +151,8 @@ class FixedSteps(AbstractDriver):
         def on_cpu(run: Run) -> Run:
             return as_one_kernel(functools.partial(loop, block=None), run)
 
-        if self.grid.longest is None:
+        if (block := self.grid.block) is None:
             return on_cpu(run)
-        block = min(max(self.grid.longest, 1), _STEPS_BETWEEN_TESTS)
         return jax.lax.platform_dependent(
             run, cpu=on_cpu, default=functools.partial(loop, block=block)
         )
@@ -193,7 +193,7 @@ def _loop(step: Advance, save: Save, grid: Grid, until: Count, run: Run, block: 
         return Run(ys, FixedPosition(carry, index + (carry.taken >= stop), start_size))
 
     def several(run: Run) -> Run:
-        repeats = _STEPS_BETWEEN_TESTS // (block or 1)
+        repeats = STEPS_BETWEEN_TESTS // (block or 1)
         return jax.lax.fori_loop(0, repeats, lambda _, run: reach_and_save(run), run)
 
     def goes_on(run: Run) -> Flag:

@@ -11,7 +11,7 @@ from jaxtyping import PyTree
 from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Status
 from jaxrom.core.trees import all_finite, nan_unless
-from jaxrom.core.types import Args, Count, RightHandSide, State, Time
+from jaxrom.core.types import Args, Count, Flag, RightHandSide, State, Time
 from jaxrom.integrate.grid import Grid
 from jaxrom.integrate.model import AbstractModel, ModelState
 from jaxrom.integrate.retimed import InsideStep
@@ -32,7 +32,7 @@ class Carry(NamedTuple):
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class LoopBody:
-    """`model` is bound to `args` already."""
+    """`model` is bound to `args` already, and any of `refusals` is true if they do not suit it."""
 
     model: AbstractModel
     grid: Grid
@@ -40,6 +40,7 @@ class LoopBody:
     args: Args
     output: RightHandSide
     differentiable: bool
+    refusals: tuple[Flag, ...] = ()
 
     def first(self, y0: State) -> Carry:
         zero, scheme = jnp.int32(0), self.scheme
@@ -49,6 +50,8 @@ class LoopBody:
         unknowns, model_state = self.model.enter(y0)
         history = (unknowns,) * max(scheme.history_length, self.grid.points)
         status = jnp.where(self.grid.valid, _status(y0, None), jnp.int32(Status.BAD_TIMES))
+        for refused in self.refusals:
+            status = jnp.where(refused, jnp.int32(Status.CHANGED_ARGS), status)
         carry = Carry(zero, history, status, dict.fromkeys(counters, zero), model_state, None)
         return self._start_scheme(carry)
 

@@ -38,6 +38,7 @@ from jaxrom.nonlinear.sparse_lu import release_factors
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
 from jaxrom.runtime.options import Workload
+from jaxrom.runtime.placement import platform_of
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
 
@@ -219,7 +220,7 @@ def prepare(
     output = state_itself if save is None else save
     if controller is None:
         stepping = as_scheme(scheme)
-        fixed_length = differentiable or jax.default_backend() != "cpu"
+        fixed_length = differentiable or platform_of(model) != "cpu"
         grid = plan(ts, dt, stepping.points, fixed_length)
         fields = {"scheme": stepping, "output": output, "differentiable": differentiable}
         # Equinox's checks take 50 µs.

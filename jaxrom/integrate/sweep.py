@@ -37,6 +37,7 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
+from jaxrom.runtime.placement import platform_of
 from jaxrom.runtime.stale import cached_traces
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
@@ -209,6 +210,6 @@ def _chunk_size(jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: 
             "one at a time. Raise memory, or save fewer times.",
             CostWarning,
         )
-    limit = _CPU_MEMBERS if jax.default_backend() == "cpu" else _ACCELERATOR_MEMBERS
+    limit = _CPU_MEMBERS if platform_of(member) == "cpu" else _ACCELERATOR_MEMBERS
     most = max(min(int(memory // each), limit), 1) * devices
     return math.ceil(count / math.ceil(count / most) / devices) * devices

@@ -15,6 +15,7 @@ from jaxrom.restriction.entries import Ids, everything, layout, picker, take_kno
 from jaxrom.restriction.planner import plan
 from jaxrom.restriction.program import Program, Slots
 from jaxrom.runtime.compile import ProgramOwner
+from jaxrom.runtime.guards import zero_unless
 from jaxrom.runtime.stale import cached, recording_calls
 from jaxrom.tracing.signature import Signature, is_narrow, require_same_digest
 from jaxrom.tracing.time_tables import Resizer, trace_call
@@ -66,19 +67,18 @@ class DerivedRestriction(ProgramOwner):
     def _resized(self) -> tuple[Resizer, dict[Signature, "DerivedRestriction"]]:
         return Resizer(self.signature, self.state, self.digest), {}
 
-    def prepare(self, values: list[Array], changed: list[Array]) -> Slots:
+    def prepare(self, values: list[Array]) -> Slots:
         """The work on the parameters alone, from what `Signature.extract` gives."""
         slots: Slots = {}
         for slot, value in enumerate(values, 1 + len(self.state_ids)):
             ids, value = self.program.needs[slot], jnp.atleast_1d(value)
             slots[slot] = picker(everything(value.shape), ids)(value) if ids.size else value
-        prepared = self.program.prepare(slots)
-        if changed:
-            message = (
-                "args holds other index arrays than this model was built with. Build it again."
-            )
-            prepared[GUARD] = eqx.error_if(jnp.zeros(()), jnp.stack(changed).any(), message)
-        return prepared
+        return self.program.prepare(slots)
+
+    def guard(self, changed: list[Array]) -> Slots:
+        """What refuses index arrays that are traced, from the flags of `Signature.extract`."""
+        message = "args holds other index arrays than this model was built with. Build it again."
+        return {GUARD: zero_unless(jnp.stack(changed).any(), message)} if changed else {}
 
     def evaluate(self, t: ArrayLike, state: Inexact[Array, " stencil"], prepared: Slots) -> Array:
         slots = prepared | {0: jnp.asarray(t, self.inputs[0].dtype).reshape(1)}

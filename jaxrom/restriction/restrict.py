@@ -79,7 +79,8 @@ class Restriction(eqx.Module):
         if self.derived is None or isinstance(args, Prepared):
             return args
         derived = self.derived.for_call(self.function, args)
-        return Prepared(_prepare(derived, *derived.signature.extract(self.function, args)), derived)
+        values, changed = derived.signature.extract(self.function, args)
+        return Prepared(_prepare(derived, values) | derived.guard(changed), derived)
 
     def __call__(
         self, t: ArrayLike, state: Inexact[ArrayLike, " stencil"], args: Args = None

@@ -15,6 +15,7 @@ import numpy as np
 
 from jaxrom.restriction.entries import Ids, coordinates, flat_ids, layout, squeeze_repeats
 from jaxrom.restriction.local import Local, Need, Rule
+from jaxrom.runtime.placement import in_double_precision
 from jaxrom.tracing.graph import Node, Operation, Shape
 from jaxrom.tracing.primitives import with_explicit_modes
 
@@ -124,8 +125,9 @@ def _targets(op: Operation) -> Ids:
     if op.cache is None:
         params = with_explicit_modes(op.equation).params
         options = base.shape, updates.shape, params["dimension_numbers"], params["mode"]
-        with jax.enable_x64(True):
-            op.cache = np.asarray(_gather_ids(indices.value(), *options), np.int64).ravel() - 1
+        places = np.asarray(indices.value())
+        with in_double_precision():
+            op.cache = np.asarray(_gather_ids(places, *options), np.int64).ravel() - 1
     return op.cache
 
 

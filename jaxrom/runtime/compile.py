@@ -146,7 +146,7 @@ class tuned_jit(Generic[Result]):
     def _own(self, arguments: tuple[Any, ...]) -> dict[str, Any]:
         """The options that only the outermost call can have."""
         donated = range(len(arrays_of(arguments[0])) if self._donate_first else 0)
-        options = compiler_options(self._workload(*arguments))
+        options = compiler_options(self._workload(*arguments), arguments)
         return {"compiler_options": options, "donate_argnums": tuple(donated)}
 
 

@@ -9,6 +9,8 @@ from typing import Any, NamedTuple
 
 import jax
 
+from jaxrom.runtime.placement import platform_of
+
 _ALWAYS: dict[str, Any] = {
     "xla_cpu_prefer_vector_width": 512,
     # Each part of a program that is compiled in parts has a fixed cost, and ours are small.
@@ -45,8 +47,8 @@ class Workload(NamedTuple):
     large_products: bool = False  # Whether it multiplies a whole basis by several vectors.
 
 
-def compiler_options(workload: Workload) -> dict[str, Any]:
-    if jax.default_backend() != "cpu":
+def compiler_options(workload: Workload, inputs: Any = None) -> dict[str, Any]:
+    if platform_of(inputs) != "cpu":
         return {}
     wanted = _ALWAYS | {_NEWER_EMITTERS: not workload.derivatives}
     wanted |= {} if workload.large_products else _NO_LIBRARY

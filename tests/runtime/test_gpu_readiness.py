@@ -10,6 +10,9 @@ import numpy as np
 import pytest
 
 import jaxrom
+from jaxrom.integrate.grid import STEPS_BETWEEN_TESTS
+from jaxrom.runtime.options import Workload, compiler_options
+from jaxrom.runtime.placement import platform_of
 from tests.models import EXPLICIT, IMPLICIT, TS, Y0
 
 
@@ -90,3 +93,81 @@ def test_products_ask_for_full_precision(name):
     program = jax.export.export(function, platforms=["cuda"])(jnp.array(0.1)).mlir_module()
     products = re.findall(r"stablehlo.dot_general.*", program)
     assert products and all("HIGHEST" in line for line in products)
+
+
+def scaled_by_a_field(t, y, args):
+    return -args["field"] * y * y[args["order"]]
+
+
+@pytest.mark.parametrize(("method", "changed"), [("tensor", "field"), ("gappy", "order")])
+def test_a_changed_array_is_a_status_and_needs_no_host_callback(method, changed, rng):
+    args = {"field": rng.uniform(1, 2, 20), "order": np.arange(20)}
+    run = jaxrom.Solution(np.arange(6.0), rng.uniform(size=(6, 20)), args)
+    rom = jaxrom.Galerkin(scaled_by_a_field, jaxrom.pod(run, rank=2))
+    fast = jaxrom.hyperreduce(rom, run, method=method, rank=2 if method == "gappy" else None)
+
+    def solve(args, throw=False):
+        options = {"dt": 0.1, "scheme": jaxrom.Euler(), "args": args, "throw": throw}
+        return jaxrom.solve(fast, jnp.ones(2), [0.0, 0.1], **options)
+
+    quiet, other = jax.jit(solve), args | {changed: args[changed][::-1]}
+    program = quiet.trace(args).lower(lowering_platforms=("cuda",)).as_text()
+    assert "stablehlo.while" in program and not re.search(r"custom_call @\w*callback", program)
+    assert quiet(args).ok
+    assert quiet(other).status == jaxrom.Status.CHANGED_ARGS and np.isnan(quiet(other).ys).all()
+    with pytest.raises(RuntimeError, match="Build the model again"):
+        jax.block_until_ready(jax.jit(lambda x: solve(x, throw=True))(other))
+        jax.effects_barrier()
+
+
+@pytest.mark.parametrize("stops", [np.r_[0, 600:1200], 65 * np.arange(20), np.arange(40) ** 2])
+def test_the_loop_for_gpus_wastes_few_steps_however_the_saves_lie(stops, monkeypatch):
+    monkeypatch.setattr(jax.lax, "platform_dependent", lambda run, cpu, default: default(run))
+    calls = []
+
+    def rhs(t, y, args):
+        jax.debug.callback(lambda: calls.append(1))
+        return -y
+
+    options = {"dt": 2**-10, "scheme": jaxrom.Euler(), "throw": False}
+    ys = jax.jit(lambda y: jaxrom.solve(rhs, y, stops * 2**-10, **options).ys)(1.0)
+    np.testing.assert_allclose(ys, (1 - 2**-10) ** stops)
+    jax.effects_barrier()
+    # The loop's end is tested only once in some steps.
+    assert stops[-1] <= len(calls) <= 1.05 * stops[-1] + STEPS_BETWEEN_TESTS
+
+
+def test_settings_follow_the_device_and_not_the_default_backend(monkeypatch):
+    cpu = jax.devices("cpu")[0]
+    tied, free = jax.device_put(np.ones(2), cpu), jnp.ones(2)
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
+    assert (platform_of(free), platform_of([free, tied])) == ("gpu", "cpu")
+    assert compiler_options(Workload(), tied) and not compiler_options(Workload(), free)
+    with jax.default_device(cpu):
+        assert platform_of(free) == "cpu"
+
+
+@pytest.mark.filterwarnings("ignore:These operations are evaluated whole")
+def test_folds_and_samples_are_built_with_full_products_and_no_doubles(monkeypatch, rng):
+    """Each program that is compiled on the way is read, with the products of a GPU as default."""
+    programs, compile_program = [], jax._src.compiler.compile_or_get_cached
+
+    def noting(backend, module, *others, **options):
+        programs.append((str(module), jax.default_device.value))
+        return compile_program(backend, module, *others, **options)
+
+    monkeypatch.setattr(jax._src.compiler, "compile_or_get_cached", noting)
+    matrix, targets = np.float32(rng.normal(size=(23, 23))), rng.integers(23, size=23)
+
+    def rhs(t, y, args):
+        return (y * (matrix @ y)).at[targets].add(y**2)
+
+    with jax.enable_x64(False):
+        run = jaxrom.Solution(np.arange(6), np.float32(rng.uniform(size=(6, 23))))
+        rom = jaxrom.Galerkin(rhs, jaxrom.pod(run, rank=2))
+        jaxrom.hyperreduce(rom, run, method="tensor")
+        products = [x for text, _ in programs for x in re.findall("stablehlo.dot_general.*", text)]
+        jaxrom.hyperreduce(rom, run, rank=2)
+    assert products and all("HIGHEST" in line for line in products)
+    doubles = [device for text, device in programs if "f64" in text]
+    assert doubles and all(device is not None and device.platform == "cpu" for device in doubles)
