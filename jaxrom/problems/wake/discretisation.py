@@ -15,7 +15,7 @@ from jaxtyping import Array, Float
 from jaxrom.problems.wake import equations
 from jaxrom.problems.wake.direction import Direction, OnFaces
 from jaxrom.problems.wake.element import gauss
-from jaxrom.problems.wake.equations import Field, Gas, Vector
+from jaxrom.problems.wake.equations import EntropyFix, Field, Gas, Vector
 from jaxrom.problems.wake.mesh import PolarMesh
 
 State = Float[Array, "4 nodes nodes rings sectors"]
@@ -42,12 +42,19 @@ class NavierStokes(eqx.Module):
     inverse_jacobian: Float[Array, "nodes 1 rings 1"]
     mesh: PolarMesh = eqx.field(static=True)
     far: tuple[float, ...] = eqx.field(static=True)
+    entropy_fix: EntropyFix = eqx.field(static=True)
 
-    def __init__(self, mesh: PolarMesh, far: tuple[float, ...] = equations.FREE_STREAM) -> None:
+    def __init__(
+        self,
+        mesh: PolarMesh,
+        far: tuple[float, ...] = equations.FREE_STREAM,
+        entropy_fix: EntropyFix = "none",
+    ) -> None:
         self.directions = Direction(mesh, periodic=False), Direction(mesh, periodic=True)
         self.inverse_jacobian = jnp.asarray(1 / mesh.jacobian(), float)
         self.mesh = mesh
         self.far = far
+        self.entropy_fix = entropy_fix
 
     def __call__(self, t: Any, y: State, reynolds: Float[Array, ""]) -> State:
         """ẏ = −(∂_ξ (J∇ξ · F) + ∂_η (J∇η · F)) / J."""
@@ -81,7 +88,7 @@ class NavierStokes(eqx.Module):
             inviscid = equations.inviscid_flux(gas, direction.metric)
             viscous = equations.viscous_flux(gas, gradients, direction.metric)
             scaled = viscosity * jnp.stack(viscous)
-            roe = equations.roe_flux(left, right, direction.normal)
+            roe = equations.roe_flux(left, right, direction.normal, self.entropy_fix)
             upwind = [direction.half_length * flux for flux in roe]
             on_faces = _difference(upwind, direction.mean(scaled, _ADIABATIC))
             fluxes.append(_Flux(_difference(inviscid, scaled), on_faces))

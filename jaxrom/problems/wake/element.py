@@ -12,12 +12,16 @@ def gauss(degree: int) -> tuple[Float[np.ndarray, " nodes"], Float[np.ndarray, "
     return legendre.leggauss(degree + 1)
 
 
+def to_legendre(degree: int) -> Float[np.ndarray, "nodes nodes"]:
+    """From the values at the nodes to the coefficients of P₀, P₁, …, with Pₙ(1) = 1."""
+    return np.linalg.inv(legendre.legvander(gauss(degree)[0], degree))
+
+
 def lagrange(
     degree: int, points: Float[ArrayLike, " points"], derivative: int = 0
 ) -> Float[np.ndarray, "points nodes"]:
     """Each node's polynomial, or a derivative of it, at the points."""
-    coefficients = np.linalg.inv(legendre.legvander(gauss(degree)[0], degree))
-    return legendre.legval(np.asarray(points), legendre.legder(coefficients, derivative)).T
+    return legendre.legval(np.asarray(points), legendre.legder(to_legendre(degree), derivative)).T
 
 
 def weak_derivative(degree: int) -> Float[np.ndarray, "nodes nodes+2"]:

@@ -3,7 +3,7 @@
 A state is (ρ, ρu, ρv, ρE). A flux is taken along a vector that need not have unit length.
 """
 
-from typing import NamedTuple, TypeVar
+from typing import Literal, NamedTuple, TypeVar
 
 import jax.numpy as jnp
 from jaxtyping import Array, Float
@@ -21,6 +21,7 @@ _HEAT_CAPACITY = GAMMA / (GAMMA - 1)
 Field = Float[Array, "*#points"]
 Vector = tuple[Field, Field]
 Scalar = TypeVar("Scalar", float, Array)
+EntropyFix = Literal["none", "harten", "pydg"]
 
 
 class Gas(NamedTuple):
@@ -75,8 +76,8 @@ def viscous_flux(gas: Gas, gradients: list[Vector], along: Vector) -> list[Field
     return [*stress, _dot((gas.u, gas.v), stress) + conduction]
 
 
-def roe_flux(left: Gas, right: Gas, normal: Vector) -> list[Field]:
-    """½ (F_L + F_R − |A| Δq) along a unit normal, with no entropy fix.
+def roe_flux(left: Gas, right: Gas, normal: Vector, fix: EntropyFix = "none") -> list[Field]:
+    """½ (F_L + F_R − |A| Δq) along a unit normal.
 
     A is the flux's Jacobian at Roe's average. |A| Δq is |uₙ| Δq plus a correction for the two
     sound waves, which spares the eigenvectors.
@@ -91,7 +92,7 @@ def roe_flux(left: Gas, right: Gas, normal: Vector) -> list[Field]:
     c = jnp.sqrt((GAMMA - 1) * (enthalpy - _kinetic(u, v)))
     speed = _dot((u, v), normal)
 
-    backward, drift, forward = jnp.abs(speed - c), jnp.abs(speed), jnp.abs(speed + c)
+    backward, drift, forward = (wave_speed(x, c, fix) for x in (speed - c, speed, speed + c))
     even, odd = (forward + backward) / 2 - drift, (forward - backward) / 2
     pressure_jump = right.pressure - left.pressure
     acoustic = density * c * _dot((right.u - left.u, right.v - left.v), normal)
@@ -110,6 +111,19 @@ def roe_flux(left: Gas, right: Gas, normal: Vector) -> list[Field]:
             *fluxes, left.state, right.state, sound, strict=True
         )
     ]
+
+
+def wave_speed(eigenvalue: Field, sound_speed: Field, fix: EntropyFix) -> Field:
+    """|λ|, which an entropy fix raises where it is below ε = 0.1 c.
+
+    Harten's is (ε² + λ²) / 2ε. The code PyDG has ε in place of ε², which is about ½ for c = 1.
+    """
+    size = jnp.abs(eigenvalue)
+    if fix == "none":
+        return size
+    width = 0.1 * sound_speed
+    offset = width**2 if fix == "harten" else width
+    return jnp.where(size < width, (offset + eigenvalue**2) / (2 * width), size)
 
 
 def _dot(a: Vector, b: Vector) -> Field:

@@ -2,18 +2,23 @@
 
 import math
 import numbers
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple, get_args
 
 import jax.numpy as jnp
 import numpy as np
+import scipy.sparse
 
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.integrate import SSPRK3
 from jaxrom.problems.problem import Problem
 from jaxrom.problems.wake import equations
 from jaxrom.problems.wake.discretisation import NavierStokes
+from jaxrom.problems.wake.element import to_legendre
+from jaxrom.problems.wake.equations import EntropyFix
 from jaxrom.problems.wake.mesh import PolarMesh
 from jaxrom.problems.wake.states import developed_state
+
+InnerProduct = Literal["mass", "nodal", "legendre"]
 
 SAVE_INTERVAL = 0.5
 # The presets' steps hold from this Reynolds number up. Below it, diffusion limits the step.
@@ -38,6 +43,8 @@ def cylinder(
     degree: int | None = None,
     rings: int | None = None,
     sectors: int | None = None,
+    inner_product: InnerProduct = "mass",
+    entropy_fix: EntropyFix = "none",
 ) -> Problem:
     """Vortex shedding behind a cylinder at Mach 0.2, over t ∈ [0, 200], saved every 0.5.
 
@@ -46,7 +53,8 @@ def cylinder(
     picture, use `problem.rhs.mesh.coordinates()` and `problem.rhs.vorticity(y)`.
 
     `y0` is the small preset's developed flow at the nearest of Re = 100, 150, 200, 250 and 300. At
-    any other Reynolds number, or on any other mesh, let it settle before taking snapshots.
+    any other Reynolds number, on any other mesh or with an entropy fix, let it settle before taking
+    snapshots.
 
     Args:
         preset: "small" has 24 × 24 cells and "paper" 80 × 80, both of degree 2.
@@ -54,8 +62,14 @@ def cylinder(
         degree: The polynomials' degree, in place of the preset's.
         rings: The number of cells from the wall outwards, in place of the preset's.
         sectors: The number of cells round the cylinder, in place of the preset's.
+        inner_product: What `weights` holds, for `pod`: the "mass" matrix, nothing for plain
+            "nodal" values, or the sum of the squares of each cell's "legendre" coefficients.
+        entropy_fix: For wave speeds |λ| < ε = 0.1 c in Roe's flux. "harten" takes (ε² + λ²) / 2ε,
+            and "pydg" (ε + λ²) / 2ε, as the code of the APG paper's first author does.
     """
     one_of(preset, tuple(PRESETS), "preset")
+    one_of(inner_product, get_args(InnerProduct), "inner_product")
+    one_of(entropy_fix, get_args(EntropyFix), "entropy_fix")
     reynolds = _read_reynolds(reynolds)
     own_mesh, own_dt = PRESETS[preset]
     mesh = PolarMesh(
@@ -66,7 +80,7 @@ def cylinder(
     if mesh.sectors < 3:
         raise ValueError(f"{sectors} straight-sided sectors enclose no cylinder. Take at least 3.")
     as_preset = mesh == own_mesh and reynolds >= _LOWEST_REYNOLDS
-    rhs = NavierStokes(mesh)
+    rhs = NavierStokes(mesh, entropy_fix=entropy_fix)
     return Problem(
         rhs,
         y0=jnp.asarray(developed_state(mesh, reynolds), float),
@@ -76,7 +90,7 @@ def cylinder(
         args=reynolds,
         train_args=(100.0, 200.0, 300.0),
         test_args=(150.0, 250.0),
-        weights=jnp.asarray(mesh.mass(), float),
+        weights=_weights(mesh, inner_product),
         cells=np.arange(mesh.rings * mesh.sectors).reshape(mesh.rings, mesh.sectors),
         outputs={"lift": rhs.lift, "drag": rhs.drag},
     )
@@ -93,6 +107,20 @@ def stable_step(mesh: PolarMesh, reynolds: float) -> float:
     heat = equations.GAMMA / equations.PRANDTL * diffusivity * nodes**4 * (inverse_sizes**2).sum()
     reach = 2.2  # SSP-RK3 is stable to 2.51 along the negative real axis.
     return SAVE_INTERVAL / math.ceil(SAVE_INTERVAL * (sound + heat) / reach)
+
+
+def _weights(mesh: PolarMesh, inner_product: InnerProduct) -> Any:
+    if inner_product == "mass":
+        return jnp.asarray(mesh.mass(), float)
+    if inner_product == "nodal":
+        return None
+    along_one_axis = to_legendre(mesh.degree).T @ to_legendre(mesh.degree)
+    in_one_cell = np.kron(along_one_axis, along_one_axis)
+    # The state's axes are the variable, the node and the cell, in that order.
+    of_one_variable = scipy.sparse.kron(
+        in_one_cell, scipy.sparse.identity(mesh.rings * mesh.sectors)
+    )
+    return scipy.sparse.csr_array(scipy.sparse.block_diag([of_one_variable] * 4))
 
 
 def _read_reynolds(reynolds: Any) -> float:
