@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from typing import Any, NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float
@@ -19,6 +20,8 @@ def sod(
     cells: int = 1000,
     left: Sequence[float] = (1.0, 0.0, 1.0),
     right: Sequence[float] = (0.125, 0.0, 0.1),
+    *,
+    frozen_dissipation: bool = False,
 ) -> Problem:
     """The tube [0, 1] over t ∈ [0, 1], saved every 0.001. The state's rows are ρ, ρu and ρE.
 
@@ -26,6 +29,8 @@ def sod(
         cells: The number of cells. The step is 0.5 / cells, or less for faster waves than Sod's.
         left: Density, velocity and pressure for x < 0.5.
         right: The same for x > 0.5.
+        frozen_dissipation: Hold Roe's matrix |A| fixed in derivatives, as many implicit codes do.
+            The rate is the same, and its Jacobian inexact, which changes LSPG and APG.
     """
     cells = positive_integer(cells, "cells")
     x = (np.arange(cells) + 0.5) / cells
@@ -33,15 +38,25 @@ def sod(
     speed = max(abs(u) + np.sqrt(GAMMA * p / density) for density, u, p in (left, right))
     dt = 0.5 / cells * min(1.0, float(np.sqrt(GAMMA) / speed))
     ts = np.linspace(0, 1, 1001)
-    return Problem(euler_rhs, jnp.asarray(y0), ts, dt, SSPRK3(), cells=np.arange(cells))
+    rhs = frozen_euler_rhs if frozen_dissipation else euler_rhs
+    return Problem(rhs, jnp.asarray(y0), ts, dt, SSPRK3(), cells=np.arange(cells))
 
 
 def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3 cells"]:
+    return _flux_difference(y, frozen=False)
+
+
+def frozen_euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3 cells"]:
+    """The same rate. Its derivative takes Roe's matrix as a constant."""
+    return _flux_difference(y, frozen=True)
+
+
+def _flux_difference(y: Float[Array, "3 cells"], frozen: bool) -> Float[Array, "3 cells"]:
     mirror = jnp.array([[1.0], [-1.0], [1.0]], y.dtype)
     # Slicing each quantity of one padded gas instead makes gradients a third slower.
     left = jnp.concatenate([mirror * y[:, :1], y], axis=1)
     right = jnp.concatenate([y, mirror * y[:, -1:]], axis=1)
-    flux = _roe_flux(_gas(left), _gas(right))
+    flux = _roe_flux(_gas(left), _gas(right), right - left if frozen else None)
     return (flux[:, :-1] - flux[:, 1:]) * y.shape[1]
 
 
@@ -65,16 +80,24 @@ def _gas(state: Float[Array, "3 n"]) -> _Gas:
     return _Gas(density, jnp.sqrt(density), u, p, (energy + p) * volume, flux)
 
 
-def _roe_flux(left: _Gas, right: _Gas) -> Float[Array, "3 faces"]:
-    """Roe's flux, with no entropy fix."""
+def _roe_flux(
+    left: _Gas, right: _Gas, jump: Float[Array, "3 faces"] | None
+) -> Float[Array, "3 faces"]:
+    """Roe's flux, with no entropy fix. Given the `jump` Δq, |A| is a constant in |A| Δq."""
     share = left.root_density / (left.root_density + right.root_density)
     u = right.velocity + share * (left.velocity - right.velocity)
     h = right.enthalpy + share * (left.enthalpy - right.enthalpy)
+    if jump is not None:
+        u, h = jax.lax.stop_gradient((u, h))
     c_squared = (GAMMA - 1) * (h - u * u / 2)
     c, inverse = jnp.sqrt(c_squared), 1 / c_squared
 
-    pressure_jump = right.pressure - left.pressure
-    acoustic = left.root_density * right.root_density * c * (right.velocity - left.velocity)
+    if jump is None:
+        pressure_jump = right.pressure - left.pressure
+        acoustic = left.root_density * right.root_density * c * (right.velocity - left.velocity)
+    else:  # Roe's averages make these equal to the above, and they are linear in Δq.
+        pressure_jump = (GAMMA - 1) * (jump[2] - u * jump[1] + u * u / 2 * jump[0])
+        acoustic = c * (jump[1] - u * jump[0])
     backward = jnp.abs(u - c) * (pressure_jump - acoustic) * inverse / 2
     contact = jnp.abs(u) * (right.density - left.density - pressure_jump * inverse)
     forward = jnp.abs(u + c) * (pressure_jump + acoustic) * inverse / 2
