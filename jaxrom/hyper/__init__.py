@@ -1,7 +1,17 @@
 """Hyper-reduction: the evaluators, which find a reduced model's rate at a cost free of N."""
 
 # Defining an evaluator is what makes its method known.
-from jaxrom.hyper import collocation, ecsw, folded, gappy, gnat, matrix_sample, regression, tensor  # noqa: F401
+from jaxrom.hyper import (  # noqa: F401
+    collocation,
+    ecsw,
+    fine_modes,
+    folded,
+    gappy,
+    gnat,
+    matrix_sample,
+    regression,
+    tensor,
+)
 from jaxrom.hyper.hyperreduce import hyperreduce
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.hyper.request import Request

@@ -36,7 +36,7 @@ class Folded(AbstractProjectingFold):
             raise ValueError(
                 'For Galerkin, "folded" fits the non-linear terms, not the rate. Drop rate_basis.'
             )
-        size, data = _sample_size(request), FoldingData(request)
+        size, data = sample_size(request), FoldingData(request)
         fold = fold_by_sampling(data.traced, data.galerkin, data.points, size)
         return cls.of(request, fold, data.points)
 
@@ -53,7 +53,7 @@ class FoldedFineScales(AbstractProjectingFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        size, data = _sample_size(request), FoldingData(request)
+        size, data = sample_size(request), FoldingData(request)
         frame = data.with_fine_scales(*_fine_scales(request, data, size))
         added = len(frame.directions) - len(data.galerkin.directions)
         points = [point._replace(z=np.pad(point.z, (0, added))) for point in data.points]
@@ -78,13 +78,13 @@ class FoldedResidual(AbstractResidualFold):
 
     @classmethod
     def build(cls, request: Request) -> Self:
-        size, data = _sample_size(request), FoldingData(request)
+        size, data = sample_size(request), FoldingData(request)
         frame = data.least_squares(*_fine_scales(request, data, size))
         fold = fold_by_sampling(data.traced, frame, data.points, size)
         return cls.in_frame(request, fold, data, frame)
 
 
-def _sample_size(request: Request) -> SampleSize:
+def sample_size(request: Request) -> SampleSize:
     every = request.rows is not None and len(request.rows) == request.rom.basis.layout.size
     if request.by_hand is not None or (request.rows is not None and not every):
         raise ValueError(

@@ -27,7 +27,7 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.digest import Digest
 
 
-class _BuiltFor:
+class BuiltFor:
     """What an evaluator was built for. It compares by identity, and so can be a static field."""
 
     def __init__(self, basis: Basis, probe: Point) -> None:
@@ -54,12 +54,12 @@ class AbstractFold(AbstractEvaluator):
 
     fold: Fold
     rhs: RightHandSide
-    built_for: _BuiltFor = eqx.field(static=True)
+    built_for: BuiltFor = eqx.field(static=True)
     bound: BoundFold | None = eqx.field(default=None, kw_only=True)
 
     @classmethod
     def of(cls, request: Request, fold: Fold, points: list[Point], **fields: Any) -> Self:
-        built_for = _BuiltFor(request.rom.basis, points[len(points) // 2])
+        built_for = BuiltFor(request.rom.basis, points[len(points) // 2])
         return cls(fold, request.rom.rhs, built_for, **fields)
 
     @property
@@ -144,7 +144,7 @@ class AbstractFold(AbstractEvaluator):
         fields, reference = dict(saved), rom.reference
         like = decoded_like(rom.basis, reference.y)
         fold, probe = from_data(fields.pop("fold"), rom.rhs, like, as_args(reference.args))
-        return cls(fold, rom.rhs, _BuiltFor(rom.basis, probe), **fields)
+        return cls(fold, rom.rhs, BuiltFor(rom.basis, probe), **fields)
 
     def __repr__(self) -> str:
         sampled = f", {' + '.join(map(str, self.counts))} entries" if self.counts else ""

@@ -92,8 +92,9 @@ class FittedRates(NamedTuple):
     training: TrainingVectors | None  # The rates behind U, times `Request.root_weights`.
 
 
-def fit_rates(request: Request) -> FittedRates:
+def fit_rates(request: Request, tests: Inexact[np.ndarray, "k n"] | None = None) -> FittedRates:
+    """The sample is sized so that `tests @ R` is right: by default V⁺R."""
     scale = request.root_weights
-    fit = request.fit(request.rates, scale, request.duals / scale)
+    fit = request.fit(request.rates, scale, (request.duals if tests is None else tests) / scale)
     modes, coefficients = fit.modes / scale[:, None], fit.coefficients * scale[fit.rows]
     return FittedRates(request.restrict(fit.rows), fit.condition, modes, coefficients, fit.training)

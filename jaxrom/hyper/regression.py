@@ -36,7 +36,7 @@ class Regression(Gappy):
     def build(cls, request: Request) -> Self:
         rates = fit_rates(request)
         gappy = cls.of_rates(request, rates)
-        return with_fields(gappy, projector=_regress(request, rates, gappy, closing=True))
+        return with_fields(gappy, projector=regress(request, rates, gappy, closing=True))
 
 
 class RegressionWithFineScales(GappyWithFineScales):
@@ -52,10 +52,10 @@ class RegressionWithFineScales(GappyWithFineScales):
     def build(cls, request: Request) -> Self:
         rates = fit_rates(request)
         gappy = cls.of_rates(request, rates)
-        return with_fields(gappy, projector=_regress(request, rates, gappy, closing=False))
+        return with_fields(gappy, projector=regress(request, rates, gappy, closing=False))
 
 
-def _regress(
+def regress(
     request: Request, rates: FittedRates, gappy: AbstractProjectingSample, closing: bool
 ) -> Inexact[Array, "k rows"]:
     rows, duals = gappy.rows, request.duals

@@ -91,10 +91,14 @@ class TensorResidual(AbstractResidualFold):
         return cls.in_frame(request, tensors.fold(frame.tests), data, frame)
 
 
-def _tensors(request: Request) -> tuple[FoldingData, Tensors]:
+def require_no_sampling(request: Request) -> None:
     if any(
         x is not None for x in (request.rank, request.rows, request.rate_basis, request.by_hand)
     ):
         raise ValueError("A tensor samples nothing. Drop rank, rows, rate_basis and by_hand.")
+
+
+def _tensors(request: Request) -> tuple[FoldingData, Tensors]:
+    require_no_sampling(request)
     data = FoldingData(request)
     return data, Tensors(data.traced, data.galerkin, data.points)

@@ -18,14 +18,17 @@ from jaxrom.core.tangents import has_tangent
 from jaxrom.core.trees import combine, subtract, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.integrate.scheme import AbstractScheme, Step
-from jaxrom.projection.mesh import Service
+from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
+from jaxrom.projection.tangent_mesh import TangentMesh
 from jaxrom.runtime.stale import watched
 
 
 class AbstractModelTau(Kind):
     """A τ that is worked out from `rom.terms`, on whatever mesh the model has."""
+
+    needs: ClassVar[Service] = Service.PROJECTION | Service.FINE_SCALES
 
     @abc.abstractmethod
     def at(self, rom: "APG", t: ArrayLike, a: Inner, args: Args) -> Array:
@@ -34,6 +37,28 @@ class AbstractModelTau(Kind):
     def for_step(self, rom: "APG", scheme: AbstractScheme, step: Step, args: Args) -> Self:
         """The τ for one step of a fixed-step run."""
         return self
+
+    def fine_rate(
+        self, mesh: AbstractMesh, rate: PyTree, projected: Coordinates, tau: Array
+    ) -> PyTree:
+        """u′ / τ on the stencil, given R and V⁺R."""
+        return mesh.fine_scales(rate, projected)
+
+    def fine_state(self, rom: "APG", t: ArrayLike, a: Coordinates, args: Args) -> PyTree:
+        """u′, as a whole state."""
+        return _fine_state(rom, t, a, args)
+
+    def require_fit(self, rom: "APG") -> None:
+        """Refuse a model that it cannot serve."""
+
+    def trainable(self) -> PyTree:
+        """The parts whose arrays `tune` may move."""
+        return self
+
+
+def times_tau(tau: Array, vector: Coordinates) -> Coordinates:
+    """For a scalar, a diagonal or a matrix."""
+    return matmul(tau, vector) if jnp.ndim(tau) == 2 else tau * vector
 
 
 def _read_tau(tau: Any) -> Any:
@@ -53,7 +78,8 @@ class APG(AbstractReducedModel):
     Attributes:
         tau: The memory length: a scalar, a vector with one for each mode, a K×K matrix, or a
             function or module `tau(t, a, args)` that returns one of those; or a
-            `tuning.DynamicTau`, which needs no tuning.
+            `tuning.DynamicTau`, which needs no tuning; or a `tuning.FineScaleTau`, which
+            `tuning.fit_fine_scales` fits.
         tangent: How J is applied: "exact", by `jvp`, or by a forward "finite-difference", for
             right-hand sides that have no `jvp`.
         epsilon: The difference's step ε, in (R(u + εv) − R(u)) / ε. It is a time, so the default
@@ -74,11 +100,17 @@ class APG(AbstractReducedModel):
             raise ValueError(f"epsilon must be positive, such as 1e-5, not {self.epsilon}.")
         if eqx.is_array(self.tau):
             self._check_tau(self.tau)
+        elif isinstance(self.tau, AbstractModelTau):
+            self.tau.require_fit(self)
+
+    @property
+    def services(self) -> Service:
+        return self.tau.needs if isinstance(self.tau, AbstractModelTau) else self.needs
 
     def equation(self, t: ArrayLike, a: Coordinates, args: Args) -> Coordinates:
         tau = self._tau_at(t, a, args)
         galerkin, memory = self.terms(t, a, args, tau)
-        return galerkin + (matmul(tau, memory) if jnp.ndim(tau) == 2 else tau * memory)
+        return galerkin + times_tau(tau, memory)
 
     def terms(
         self, t: ArrayLike, a: Coordinates, args: Args, tau: Array
@@ -87,7 +119,16 @@ class APG(AbstractReducedModel):
         mesh = self.mesh
         rate, jacobian = self._linearize(lambda u: mesh.rate(t, u, args), mesh.decode(a), tau)
         galerkin = mesh.project(rate)
-        return galerkin, mesh.project(jacobian(mesh.fine_scales(rate, galerkin)))
+        if isinstance(self.tau, AbstractModelTau):
+            fine = self.tau.fine_rate(mesh, rate, galerkin, tau)
+        else:
+            fine = mesh.fine_scales(rate, galerkin)
+        return galerkin, mesh.project(jacobian(fine))
+
+    def fine_state(self, t: ArrayLike, a: Coordinates, args: Args) -> PyTree:
+        if isinstance(self.tau, AbstractModelTau):
+            return self.tau.fine_state(self, t, a, self._along_field_bases(args))
+        return _fine_state(self, t, a, args)
 
     def for_step(self, scheme: AbstractScheme, step: Step, args: Args) -> Self:
         if not isinstance(self.tau, AbstractModelTau):
@@ -139,6 +180,22 @@ class APG(AbstractReducedModel):
             if not np.isfinite(values).all() or (values.ndim < 2 and (values < 0).any()):
                 raise ValueError(f"tau is a length of time: finite and not negative, not {values}.")
         return tau
+
+
+def _fine_state(rom: APG, t: ArrayLike, z: Coordinates, args: Args) -> PyTree:
+    """τ Π′R. A sample knows that only on its stencil, so this takes a rate on the whole mesh."""
+    mesh: AbstractMesh = WholeMesh(rom.rhs, rom.basis)
+    a, patch = rom.enter(z)
+    if rom.within is not None:
+        mesh = TangentMesh(mesh, rom.space, patch, a)
+    tau = rom.on(mesh)._tau_at(t, a, args)
+    if jnp.ndim(tau):
+        raise ValueError(
+            "A tau for each mode, or a matrix, scales the memory term and models no fine scales. "
+            "Use basis.decode, a scalar tau, or jaxrom.tuning.fit_fine_scales."
+        )
+    rate = mesh.rate(t, mesh.decode(a), args)
+    return combine((tau,), (mesh.fine_scales(rate, mesh.project(rate)),))
 
 
 def _default_epsilon(tau: Array, dtype: Any) -> Array:

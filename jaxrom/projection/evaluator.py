@@ -81,7 +81,7 @@ class AbstractEvaluator(AbstractMesh, Kind):
 
     def require_fit(self, rom: Any) -> None:
         """Refuse a reduced model that it was not built for."""
-        if rom.needs not in self.provides:
+        if rom.services not in self.provides:
             raise ValueError(
                 f"This sample was not fitted for {type(rom).__name__}. Call hyperreduce on the new "
                 "model instead."

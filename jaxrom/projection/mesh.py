@@ -26,6 +26,8 @@ class Service(enum.Flag):
     """`fine_scales`, and a `rate` whose tangent along them is right."""
     RESIDUAL = enum.auto()
     """`on_rows` and `weigh`, for the residual of an implicit scheme."""
+    FINE_MODES = enum.auto()
+    """`project_fine` and `expand_fine`, for the modes of a `FineScaleTau`."""
 
 
 class AbstractMesh(eqx.Module):
@@ -58,6 +60,14 @@ class AbstractMesh(eqx.Module):
     def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
         """Π′R on the stencil, given R and V⁺R."""
         self._refuse("fine_scales", Service.FINE_SCALES)
+
+    def project_fine(self, rate: PyTree, fine: Basis) -> Coordinates:
+        """F⁺R. An evaluator holds its own cut of F, and so ignores `fine`."""
+        self._refuse("project_fine", Service.FINE_MODES)
+
+    def expand_fine(self, b: Coordinates, fine: Basis) -> PyTree:
+        """F b, on the stencil."""
+        self._refuse("expand_fine", Service.FINE_MODES)
 
     def on_rows(self, state: PyTree) -> PyTree:
         """The part of a state that lies on the rows."""
@@ -97,6 +107,12 @@ class WholeMesh(AbstractMesh):
 
     def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
         return subtract(rate, self.basis.expand(projected))
+
+    def project_fine(self, rate: PyTree, fine: Basis) -> Coordinates:
+        return checkpoint_name(fine.project(rate), KEPT)
+
+    def expand_fine(self, b: Coordinates, fine: Basis) -> PyTree:
+        return fine.expand(b)
 
     def on_rows(self, state: PyTree) -> PyTree:
         return state

@@ -6,15 +6,15 @@ import diffrax
 import equinox as eqx
 import jax
 import jax.numpy as jnp
-from jaxtyping import ArrayLike, PyTree
+from jaxtyping import Array, ArrayLike, PyTree
 
 from jaxrom.basis import Basis
 from jaxrom.basis.layout import cut
 from jaxrom.basis.space import AbstractSpace, Inner, Patch
-from jaxrom.core.inputs import is_traced
+from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
-from jaxrom.core.trees import describe, with_fields
+from jaxrom.core.trees import combine, describe, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide, Time
 from jaxrom.dynamics import DAE, AbstractFullModel, as_rhs
 from jaxrom.integrate.dae_model import DAEModel
@@ -28,6 +28,7 @@ from jaxrom.projection.mass import ReducedMass
 from jaxrom.projection.mesh import AbstractMesh, Service, WholeMesh
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.projection.tangent_mesh import TangentMesh
+from jaxrom.runtime.compile import tuned_jit
 from jaxrom.spaces.patches import PatchBases, patch_bases
 
 
@@ -121,6 +122,37 @@ class AbstractReducedModel(AbstractModel, Kind):
     ) -> Self:
         """The model that `reduce` and the command line make, having seen this snapshot."""
         return cls(rhs, space, **settings)
+
+    def reconstruct(self, t: ArrayLike, a: Coordinates, args: Args = None) -> PyTree:
+        """The decoded state plus the modelled fine scales, which are zero unless the model is APG.
+
+        ```python
+        small = jaxrom.solve(rom, basis.encode(y0), ts, dt=dt, args=mu)
+        states = rom.reconstruct(small.ts, small.ys, mu)
+        ```
+
+        Args:
+            t: One time, or one for each row of `a`.
+            a: The coordinates at that time, or a solution's `ys`.
+            args: The parameters of the run.
+        """
+        t, a = jnp.asarray(t, float), self.basis.as_coordinates(a)
+        if a.ndim > 2 or t.shape not in ((), a.shape[:-1]):
+            raise ValueError(
+                f"reconstruct takes one time and one state, or a solution's ts and ys, not shapes "
+                f"{t.shape} and {a.shape}. Use jax.vmap for a batch of runs."
+            )
+        self.require_args(args)
+        return _reconstruct(self, jnp.broadcast_to(t, a.shape[:-1]), a, as_args(args))
+
+    def fine_state(self, t: ArrayLike, a: Coordinates, args: Args) -> PyTree | None:
+        """The modelled fine scales u′, as a whole state. None if they are taken to be zero."""
+        return None
+
+    @property
+    def services(self) -> Service:
+        """What this model asks of a mesh: `needs`, unless its settings change that."""
+        return self.needs
 
     @property
     def full_model(self) -> Any:
@@ -313,6 +345,15 @@ class AbstractReducedModel(AbstractModel, Kind):
         return a
 
 
+@tuned_jit
+def _reconstruct(rom: AbstractReducedModel, t: Array, a: Coordinates, args: Args) -> PyTree:
+    def at(t: Array, a: Coordinates) -> PyTree:
+        coarse, fine = rom.basis.decode(a), rom.fine_state(t, a, args)
+        return coarse if fine is None else combine((1, 1), (coarse, fine))
+
+    return at(t, a) if a.ndim == 1 else jax.lax.map(lambda point: at(*point), (t, a))
+
+
 class InnerModel(AbstractModel):
     """What the time loop steps while the model is on one patch."""
 
@@ -361,6 +402,8 @@ def require_reduced(rom: Any) -> None:
 
 
 def _summary(tau: Any) -> str:
+    if isinstance(tau, Kind) and isinstance(getattr(tau, "basis", None), Basis):
+        return repr(tau)
     if not eqx.is_array(tau):
         return getattr(tau, "__name__", type(tau).__name__)
     return f"{tau:.4g}" if jnp.ndim(tau) == 0 and not is_traced(tau) else eqx.tree_pformat(tau)

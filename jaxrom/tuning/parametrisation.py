@@ -8,6 +8,7 @@ from jaxtyping import Array, PyTree
 
 from jaxrom.core.solution import Solution
 from jaxrom.projection import AbstractReducedModel
+from jaxrom.projection.fine_scales import FineScaleTau
 from jaxrom.tuning.forms import TauEncoding, encode
 from jaxrom.tuning.objective import with_tau
 from jaxrom.tuning.where import leaves_in, with_leaves
@@ -58,7 +59,9 @@ def parametrise(
 ) -> tuple[Parametrisation, Parameters]:
     """For these leaves of the model, with the parameters at which it is the model."""
     leaves, structure = jax.tree.flatten(rom)
-    of_tau = set(leaves_in(rom, lambda rom: rom.tau) if rom.has_tau() else [])
+    # T multiplies rates of unlike sizes that are nearly dependent, so it is moved as a matrix.
+    has_lengths = rom.has_tau() and not isinstance(rom.tau, FineScaleTau)
+    of_tau = set(leaves_in(rom, lambda rom: rom.tau) if has_lengths else [])
     tau, encoding = None, None
     if of_tau.intersection(numbers):
         is_moved = jax.tree.unflatten(structure, [i in numbers for i in range(len(leaves))])

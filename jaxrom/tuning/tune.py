@@ -100,7 +100,8 @@ def tune(
         dt: The reduced model's step.
         scheme: The reduced model's scheme; `SSPRK3()` by default.
         where: What to move. "tau" is APG's τ, in the form that it has: scalar, vector, matrix or
-            module. "all" adds the evaluator's matrices and a curved space's tail. Or a function
+            module; of a `FineScaleTau` it is T, which is moved as the matrices are. "all" adds
+            the evaluator's matrices and a curved space's tail. Or a function
             that picks parts of the model, as in `equinox.tree_at`.
         optimizer: Any optax optimiser. It moves log τ, a τ module's arrays as they are, and other
             arrays in units of a hundredth of the rate. The default is Adam for a τ of several

@@ -8,6 +8,7 @@ import jax
 from jaxtyping import Array, PyTree
 
 from jaxrom.projection import AbstractReducedModel
+from jaxrom.projection.apg import AbstractModelTau
 
 Where: TypeAlias = Literal["tau", "all"] | Callable[[Any], PyTree]
 
@@ -52,7 +53,7 @@ def _tau(rom: AbstractReducedModel) -> list[int]:
             f"tune fits APG's tau, and {type(rom).__name__} has none. Pass APG(rhs, basis, tau), "
             'or where="all" to train the matrices of a hyper-reduced model.'
         )
-    if found := leaves_in(rom, lambda rom: rom.tau):
+    if found := leaves_in(rom, lambda rom: _movable(rom.tau)):
         return found
     raise ValueError(
         "This tau has no arrays to tune. Make it an equinox.Module whose fields hold them as JAX "
@@ -60,8 +61,13 @@ def _tau(rom: AbstractReducedModel) -> list[int]:
     )
 
 
+def _movable(setting: Any) -> PyTree:
+    return setting.trainable() if isinstance(setting, AbstractModelTau) else setting
+
+
 def _trainable(rom: AbstractReducedModel) -> PyTree:
-    return rom.saved(), [part.trainable() for part in (rom.sample, rom.within) if part is not None]
+    settings = [_movable(setting) for setting in rom.saved().values()]
+    return settings, [part.trainable() for part in (rom.sample, rom.within) if part is not None]
 
 
 def _picked(rom: AbstractReducedModel, where: Callable[[Any], PyTree]) -> list[int]:
