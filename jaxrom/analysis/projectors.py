@@ -174,6 +174,12 @@ class _Forced(AbstractMesh):
     def fine_scales(self, rate: PyTree, projected: Coordinates) -> PyTree:
         return self.mesh.fine_scales(rate, projected)
 
+    def project_fine(self, rate: PyTree, fine: Any) -> Coordinates:
+        return self.mesh.project_fine(rate, fine)
+
+    def expand_fine(self, b: Coordinates, fine: Any) -> PyTree:
+        return self.mesh.expand_fine(b, fine)
+
     def on_rows(self, state: PyTree) -> PyTree:
         return self.mesh.on_rows(state)
 

@@ -27,6 +27,7 @@ Model = TypeVar("Model", bound=AbstractReducedModel)
 _WHAT_FOR = {
     Service.PROJECTION: "the projection of R",
     Service.FINE_SCALES: "the fine scales of R on the whole stencil, not only R on the rows",
+    Service.FINE_MODES: "the projection of R on its fine modes",
     Service.RESIDUAL: "the residual of a step",
 }
 
@@ -79,7 +80,8 @@ def hyperreduce(
     if under_transformation():
         raise TypeError("hyperreduce inspects values, so call it outside jit, vmap and grad.")
     require_reduced(rom)
-    evaluator, runs = choose_evaluator(type(rom), method), with_inputs_alike(as_runs(data))
+    evaluator = choose_evaluator(type(rom), method, rom.services)
+    runs = with_inputs_alike(as_runs(data))
     if rom.space.flat_patches:
         _require_patchwise(evaluator, type(rom))
     if rom.has_mass and rom.least_squares and not evaluator.evaluates_rows:
@@ -125,31 +127,32 @@ def hyperreduce(
     return with_fields(rom, field_bases=bases_of_sampled_fields(rom, runs))
 
 
-def methods_for(projection: type[AbstractReducedModel]) -> list[str]:
+def methods_for(projection: type[AbstractReducedModel], needs: Service | None = None) -> list[str]:
     """The names of the methods that can serve a projection, its default first."""
-    able = [kind.method for kind in _evaluators() if projection.needs in kind.provides]
+    able = [kind.method for kind in _evaluators() if (needs or projection.needs) in kind.provides]
     return sorted(dict.fromkeys(able), key=lambda name: name != projection.default_method)
 
 
 def choose_evaluator(
-    projection: type[AbstractReducedModel], method: Any
+    projection: type[AbstractReducedModel], method: Any, needs: Service | None = None
 ) -> type[AbstractEvaluator]:
     """The one place where a projection and an evaluator that do not suit each other are refused."""
     method = projection.default_method if method is None else method
+    needs = needs or projection.needs
     if isinstance(method, type) and issubclass(method, AbstractEvaluator):
         named, method = [method], method.method
     else:
         named = [kind for kind in _evaluators() if kind.method == method]
         # A user's kind that takes one of our names is reached by its class alone.
         named = list(filter(is_built_in, named)) or named[::-1]
-    if able := [kind for kind in named if projection.needs in kind.provides]:
+    if able := [kind for kind in named if needs in kind.provides]:
         return min(able, key=lambda kind: len(kind.provides))
-    name, allowed = projection.__name__, ", ".join(map(repr, methods_for(projection)))
+    name, allowed = projection.__name__, ", ".join(map(repr, methods_for(projection, needs)))
     remedy = f"For {name}, method must be one of {allowed}, not {method!r}."
     if not named:
         raise ValueError(remedy)
-    lacking = [need for need in projection.needs if all(need not in k.provides for k in named)]
-    reason = _WHAT_FOR[(lacking or list(projection.needs))[-1]]
+    lacking = [need for need in needs if all(need not in k.provides for k in named)]
+    reason = _WHAT_FOR[(lacking or list(needs))[-1]]
     raise ValueError(f"{method} cannot serve {name}, which needs {reason}. {remedy}")
 
 
