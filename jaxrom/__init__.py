@@ -15,6 +15,7 @@ from jaxrom import (
 )
 from jaxrom.analysis.verify import verify
 from jaxrom.automatic import reduce
+from jaxrom.automatic.export import export
 from jaxrom.basis import Basis, pod
 from jaxrom.core import warnings
 from jaxrom.core.signal import Signal
@@ -72,6 +73,7 @@ __all__ = [
     "cached_solve",
     "dynamics",
     "estimate_tau",
+    "export",
     "hyper",
     "hyperreduce",
     "integrate",

@@ -6,7 +6,7 @@ from pathlib import Path
 
 ORDER = """
     core runtime dynamics tracing restriction basis folding spaces nonlinear integrate projection
-    hyper learning analysis tuning validation problems io automatic plot cli released
+    hyper learning analysis tuning validation problems io codegen automatic plot cli released
 """
 PACKAGE = Path(__file__).parents[1] / "jaxrom"
 

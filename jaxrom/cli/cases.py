@@ -24,7 +24,7 @@ from jaxrom.integrate import (
     ImplicitEuler,
 )
 from jaxrom.io.cache import cached_solve
-from jaxrom.problems.problem import Problem
+from jaxrom.problems.problem import Problem, SteadyProblem
 from jaxrom.projection import AbstractReducedModel
 
 
@@ -61,11 +61,11 @@ class ModelRow:
         return f"{self.name}, {type(self.scheme).__name__}, Δt = {self.dt:g}"
 
 
-def default_args(problem: Problem) -> Any:
+def default_args(problem: Problem | SteadyProblem) -> Any:
     return problem.candidate_args[0] if problem.args is None else problem.args
 
 
-def default_state(problem: Problem) -> Any:
+def default_state(problem: Problem | SteadyProblem) -> Any:
     return problem.initial_state(default_args(problem))
 
 
@@ -162,12 +162,20 @@ def find_case(name: str) -> Case:
     """A built-in case, or the `problem` that a Python file defines."""
     if name in CASES:
         return CASES[name]
+    if not isinstance(problem := find_problem(name), Problem):
+        raise ValueError(f"{name} defines a steady problem, which only jaxrom export takes.")
+    return Case(lambda: problem)
+
+
+def find_problem(name: str) -> Problem | SteadyProblem:
+    if name in CASES:
+        return CASES[name].problem()
     if not (path := Path(name)).is_file():
         raise FileNotFoundError(
             f"{name} is neither a built-in problem ({', '.join(CASES)}) nor a Python file."
         )
     sys.path.append(str(path.resolve().parent))  # So that it can import the files beside it.
     problem = runpy.run_path(name, run_name=path.stem).get("problem")
-    if not isinstance(problem, Problem):
+    if not isinstance(problem, Problem | SteadyProblem):
         raise ValueError(f"{name} must define problem = jaxrom.Problem(rhs, y0, ts, dt).")
-    return Case(lambda: problem)
+    return problem

@@ -11,6 +11,7 @@ from typing import Any
 import jax
 
 from jaxrom.cli.cases import CASES, HYPER_METHODS, METHODS, SCHEMES
+from jaxrom.cli.export import export_model
 from jaxrom.cli.predict import predict
 from jaxrom.cli.reduce import reduce_files
 from jaxrom.cli.run import run
@@ -127,6 +128,13 @@ def _parser() -> argparse.ArgumentParser:
     step_flags(add)
     add("--like", type=Path, metavar="MESH", help="write the states on this mesh, for ParaView")
     add("--out", type=Path, default=Path("prediction.npz"), help="a .csv gets the outputs alone")
+
+    add = command("export", export_model, "Write a saved model as C, or as an FMU")
+    add("model", type=Path, help="a file from jaxrom run, jaxrom reduce or jaxrom.save")
+    add("out", type=Path, help="a file that ends in .c or .fmu")
+    add("--problem", help=f"{_PROBLEM}. A model that reduce learned needs none")
+    add("--args", nargs="+", type=float, help="the start values of the numbers in args")
+    step_flags(add)
     return parser
 
 

@@ -58,6 +58,10 @@ class ExtrapolationWarning(JaxromWarning):
     """A model from `reduce` is run on something unlike what it was validated on."""
 
 
+class ExportWarning(JaxromWarning):
+    """An exported model lacks something: a binary, an input, or a start that follows `args`."""
+
+
 Collected: TypeAlias = list[tuple[str, type[JaxromWarning]]]
 
 _collecting: contextvars.ContextVar[Collected | None] = contextvars.ContextVar(

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxrom.core.inputs import is_traced
 from jaxrom.core.solution import Solution, Status
+from jaxrom.runtime.host_check import check_on_host
 
 _EXPLANATIONS = {
     Status.BLOW_UP: (
@@ -68,7 +69,7 @@ def raise_if_failed(solution: Solution, dt: Any = None) -> None:
 
     if is_traced(solution.status):
         times = jax.lax.stop_gradient((solution.stats["t_reached"], dt, solution.ts[-1]))
-        jax.debug.callback(check, solution.status, *times)
+        check_on_host(check, solution.status, *times)
     elif np.asarray(solution.status) != Status.OK:
         t, end = jax.lax.stop_gradient((solution.stats["t_reached"], solution.ts[-1]))
         check(solution.status, t, dt, end, solution)

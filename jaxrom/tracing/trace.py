@@ -23,7 +23,7 @@ LONGEST_LOOP = 64
 CUSTOM_DERIVATIVES = 3
 
 _CALLS = {"jit", "pjit", "closed_call", "core_call", "remat2", "checkpoint"}
-_IDENTITIES = {
+IDENTITIES = {
     "copy",
     "copy_p",
     "device_put",
@@ -73,7 +73,7 @@ class _Builder:
         name, params = equation.primitive.name, equation.params
         source = self.source or source_info_util.summarize(equation.source_info)
         inside = dataclasses.replace(self, source=source)
-        if name in _IDENTITIES:
+        if name in IDENTITIES:
             return inputs
         if name in _CALLS or (name == "custom_jvp_call" and self.depth >= CUSTOM_DERIVATIVES):
             body = params.get("jaxpr") or params["call_jaxpr"]

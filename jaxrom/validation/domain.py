@@ -143,6 +143,13 @@ class Validity:
             found += (self.visited if restarts else self.initial).departures(start)
         return found
 
+    @property
+    def allowed_times(self) -> tuple[float, float]:
+        """`times` with their round-off, or no limit if the model reads t only for its inputs."""
+        if self._is_autonomous:
+            return -np.inf, np.inf
+        return self.times[0] - self._slack, self.times[1] + self._slack
+
     def __str__(self) -> str:
         times = f"t from {self.times[0]:.5g} to {self.times[1]:.5g}"
         times = "any t while the state is like the runs'" if self._is_autonomous else times

@@ -1,0 +1,1 @@
+"""From a traced model to C99, and from that to an FMU."""
