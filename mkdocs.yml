@@ -26,6 +26,7 @@ nav:
       - Steady states: steady.md
       - Mass matrices and constraints: mass-matrices.md
       - When to trust a model: trust.md
+      - Handing a model on: export.md
       - Methods and notation: methods.md
       - Where APG comes from: apg.md
       - Tuning and training: tuning.md

@@ -15,6 +15,7 @@ NAMES = (
         "pymor_thermal_block",
         "learned_models",
         "opinf_comparison",
+        "exported_c",
         "scaling",
         "cylinder_headline",
     ),
