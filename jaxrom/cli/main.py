@@ -16,6 +16,7 @@ from jaxrom.cli.predict import predict
 from jaxrom.cli.reduce import reduce_files
 from jaxrom.cli.run import run
 from jaxrom.cli.spectrum import spectrum
+from jaxrom.cli.streams import spell_what_cannot_be_printed
 from jaxrom.integrate import SolveError
 from jaxrom.io.cache import cache_directory
 
@@ -23,6 +24,7 @@ _PROBLEM = f"{', '.join(CASES)}, or a Python file that defines `problem`"
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    spell_what_cannot_be_printed()
     options = _parse(sys.argv[1:] if argv is None else list(argv))
     jax.config.update("jax_enable_x64", True)
     if argv is None:  # As a program of its own, it may change what is global.

@@ -20,8 +20,9 @@ from jaxrom.core.types import Args
 from jaxrom.hyper.outputs import restrict_output
 from jaxrom.integrate import solve
 from jaxrom.integrate.diffrax_scheme import as_scheme
+from jaxrom.io.like import read_like
 from jaxrom.io.loading import MissingFunctionError, load
-from jaxrom.io.paraview import read_mesh, write_fields
+from jaxrom.io.paraview import write_fields
 from jaxrom.io.time_series import write_outputs
 from jaxrom.projection.model import AbstractReducedModel
 from jaxrom.runtime.files import write_arrays
@@ -51,7 +52,7 @@ def predict(options: argparse.Namespace) -> int:
         raise ValueError(f"--out would overwrite the signal in {out}. Name another file.")
     if options.like and series.resolve() == options.like.resolve():
         raise ValueError(f"--out would overwrite the mesh {options.like}. Name another file.")
-    mesh = read_mesh(options.like) if options.like else None  # Any mistake shows before the work.
+    mesh = read_like(options.like) if options.like else None  # Any mistake shows before the work.
     saved, y0, ts, args, dt, scheme, outputs, field_name = (
         _by_itself(options) if options.problem is None else _with_problem(options)
     )

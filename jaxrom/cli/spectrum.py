@@ -11,7 +11,8 @@ from rich.table import Table
 from jaxrom import plot
 from jaxrom.basis import pod
 from jaxrom.cli.figures import saved_figure
-from jaxrom.io.paraview import read_mesh, write_fields
+from jaxrom.io.like import read_like
+from jaxrom.io.paraview import write_fields
 from jaxrom.io.saving import save
 from jaxrom.io.snapshots import read_snapshots
 
@@ -24,7 +25,7 @@ def read_files(files: list[Path], options: argparse.Namespace) -> np.ndarray:
 
 
 def spectrum(options: argparse.Namespace) -> int:
-    mesh = read_mesh(options.like) if options.like else None  # Any mistake shows before the work.
+    mesh = read_like(options.like) if options.like else None  # Any mistake shows before the work.
     snapshots = read_files(options.files, options)
     energy = options.energy or (None if options.rank else _ENERGY)
     basis = pod(snapshots, options.rank, energy=energy, center=options.center)

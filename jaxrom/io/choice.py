@@ -23,7 +23,10 @@ def choose(
     found = _guess(entries, one_state) if name is None else _look_up(entries, name)
     if found is None:
         problem = "no one array that must be the snapshots" if name is None else f"no {name!r}"
-        raise ValueError(f"{path} has {problem}. Pass name= with one of: {_listing(entries)}.")
+        raise ValueError(
+            f"{path} has {problem}. Pass name= with one of: {_listing(entries)}."
+            + _first_fault(entries)
+        )
     key, entry = found
     label = f"{key} in {path}" if key else path
     if entry.fault:
@@ -101,6 +104,14 @@ def _has_a_rival(key: str, entries: dict[str, Entry]) -> bool:
         states = [entries[step].size for step in steps if step != key]
         sizes[pattern] = sum(count for count in states if count > 1)
     return any(other >= size and not is_mesh(name) for name, other in sizes.items())
+
+
+def _first_fault(entries: dict[str, Entry]) -> str:
+    """Of what is unreadable and of unknown size, since that may be what was meant."""
+    for key, entry in entries.items():
+        if entry.fault and entry.size == math.inf and entry.role is not Role.ASIDE:
+            return f" {key} {entry.fault}"
+    return ""
 
 
 def _listing(entries: dict[str, Entry]) -> str:

@@ -10,7 +10,7 @@ import zlib
 from collections.abc import Callable, Iterator
 from pathlib import Path
 from types import ModuleType
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import scipy.io
@@ -52,6 +52,8 @@ class Entry(NamedTuple):
     stacked: bool = False
     times: Callable[[], np.ndarray | None] = lambda: None
     volumes: Callable[[], np.ndarray | None] = lambda: None
+    # For a field of a mesh file: the `Mesh` of its first step, and "point" or "cell".
+    mesh: Callable[[], tuple[Any, Any]] | None = None
     # What `read_fields` takes instead, such as a table without its column of times.
     as_fields: "Entry | None" = None
 
@@ -82,13 +84,23 @@ class Refusal(ValueError):
 
 
 @contextlib.contextmanager
-def reading(path: Path) -> Iterator[None]:
-    """Turn a library's complaint about a file into one that names it."""
+def reading(path: Path, kind: str = "") -> Iterator[None]:
+    """Turn a library's complaint about a file into one that names it, and its format if known."""
     try:
         yield
     except Refusal:
         raise
+    except PermissionError as error:
+        raise Refusal(
+            f"{error.filename or path} may not be read. Check its permissions."
+        ) from error
     except _DAMAGE as error:
+        if kind:
+            raise Refusal(
+                f"{path} cannot be read in the {kind} format ({error!s:.150}). If it is cut short, "
+                "copy it again, and check that no program is still writing it. If ParaView opens "
+                "it, save it from there as .pvd."
+            ) from error
         raise Refusal(
             f"{path} cannot be read, and is likely truncated or damaged ({error!s:.150}). Save or "
             "copy it again, and check that no program is still writing it."

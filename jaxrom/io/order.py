@@ -90,7 +90,9 @@ def _read_mark(place: Place, digits: list[Digits], in_every_name: bool) -> Readi
     is_separator = mark in "_-"
     wholes, tails = {each.before for each in digits}, {each.after for each in digits}
     if any(each.has_exponent for each in digits):
-        return Reading(decimal=not is_separator, sure=True)
+        # dolfinx writes 2.5e-05 as 2_5000000000000001e-05, and 1 as 1.
+        is_fraction = any(each.has_exponent and len(each.after) > 3 for each in digits)
+        return Reading(decimal=not is_separator or is_fraction, sure=True)
     if in_every_name and len(wholes) == 1 and len(tails) == 1:  # A part of the name that all share.
         return Reading(decimal=False, sure=True)
     shortest = min(map(len, tails))
@@ -98,6 +100,8 @@ def _read_mark(place: Place, digits: list[Digits], in_every_name: bool) -> Readi
     if not longer:  # Both readings give one order.
         return Reading(decimal=not (is_separator and in_every_name), sure=True)
 
+    if max(map(len, longer)) in range(15, 21) and max(map(len, wholes)) < 8:
+        return Reading(decimal=True, sure=True)  # All the digits of a double.
     # Only decimals grow by zeros in front, as in 0.1, 0.05; only steps by zeros behind: 0.5, 0.10.
     if any(tail.startswith("0") for tail in longer):
         return Reading(decimal=True, sure=True)

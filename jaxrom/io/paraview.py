@@ -2,8 +2,9 @@
 
 import math
 import os
+import re
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any
 from xml.etree import ElementTree
 
 import jax
@@ -14,12 +15,10 @@ from jaxrom.core.arrays import gather
 from jaxrom.core.foreign import as_times, from_other_library
 from jaxrom.core.inputs import is_list_of_numbers, one_of
 from jaxrom.core.solution import Solution
-from jaxrom.io.entry import import_extra
-from jaxrom.io.formats.frames import format_of, open_frames, parts_of
-from jaxrom.io.formats.mesh import distinct_parts, main_parts
-from jaxrom.io.paths import PathLike, require_file
+from jaxrom.io.like import Like, read_like
+from jaxrom.io.meshes.mesh import Location
+from jaxrom.io.paths import PathLike
 
-Location = Literal["point", "cell"]
 _SUFFIXES = {
     "ImageData": ".vti",
     "RectilinearGrid": ".vtr",
@@ -53,10 +52,11 @@ def write_fields(
     if path.suffix != ".pvd":
         raise ValueError(f"write_fields writes a series. Name it {path.with_suffix('.pvd')}.")
     one_of(location, (None, "point", "cell"), "location")
-    mesh = read_mesh(like)
+    meshes = read_like(like)
     fields = _named_arrays(ys)
     times = _read_times(ts, fields)
-    placed = {name: _place(name, values, mesh, location) for name, values in fields.items()}
+    mesh, placed = _on_a_mesh(fields, meshes, location)
+    placed = {_as_attribute(name): own for name, own in placed.items()}
     suffix = _SUFFIXES.get(type(mesh).__name__, ".vtu")
     pieces = [Path(path.stem, f"{path.stem}_{step:04}{suffix}") for step in range(len(times))]
     targets = {file.resolve() for file in (path, *(path.parent / piece for piece in pieces))}
@@ -66,7 +66,6 @@ def write_fields(
     (path.parent / path.stem).mkdir(parents=True, exist_ok=True)
     # Until the last step is written, no index may pass old and new ones off as a series.
     path.unlink(missing_ok=True)
-    mesh.clear_data()
     for step, (time, piece) in enumerate(zip(times, pieces, strict=True)):
         for name, (where, values) in placed.items():
             getattr(mesh, f"{where}_data")[name] = np.ascontiguousarray(values[step])
@@ -75,24 +74,43 @@ def write_fields(
     _write_index(path, times, pieces)
 
 
-def read_mesh(like: Any) -> Any:
-    """One pyvista data set, whose points and cells are in the order that `read_fields` gives."""
-    pyvista = import_extra("pyvista", "mesh", "Fields for ParaView are written as VTK files")
-    if isinstance(like, pyvista.DataObject):
-        frame = parts_of(pyvista, like)
-    elif isinstance(like, str | os.PathLike):
-        path = require_file(Path(like).expanduser())
-        if not (kind := format_of(path)):
-            raise ValueError(f"{path} holds no mesh. Give a VTK, XDMF, OpenFOAM or Tecplot one.")
-        frame = open_frames(path, kind).read(0)
-    else:
-        raise TypeError(f"like must be a mesh file or a pyvista data set, not {like!r:.60}.")
-    if not frame:
-        raise ValueError("like is an empty mesh. Give the one that the snapshots lie on.")
-    first, *others = distinct_parts(main_parts(frame)).values()
-    if others:
-        return pyvista.MultiBlock([first, *others]).combine(merge_points=False)
-    return first.copy() if type(first).__name__ in _SUFFIXES else first.cast_to_unstructured_grid()
+def _on_a_mesh(
+    fields: dict[str, np.ndarray], like: Like, location: Location | None
+) -> tuple[Any, dict[str, tuple[str, np.ndarray]]]:
+    """A file may hold several meshes, as a case with regions does. The first that fits wins."""
+    faults: list[ValueError] = []
+    for meshes in like.candidates(list(fields)):
+        fits = {}
+        for label, mesh in meshes.items():
+            grid = mesh.to_grid()
+            grid = grid if type(grid).__name__ in _SUFFIXES else grid.cast_to_unstructured_grid()
+            grid.clear_data()
+            try:
+                fits[label] = (
+                    grid,
+                    {
+                        name: _place(name, values, grid, location, like.locations)
+                        for name, values in fields.items()
+                    },
+                )
+            except ValueError as error:
+                faults.append(error)
+        if len(fits) > 1:
+            raise ValueError(
+                f"The states fit several meshes of like: those of {', '.join(fits)}. Give a field "
+                "one of those names."
+            )
+        if fits:
+            return next(iter(fits.values()))
+    raise faults[0]
+
+
+def _as_attribute(name: str) -> str:
+    """The name as VTK must be given it, since it puts it into its XML as it is."""
+    if re.search(r"[\0-\x08\x0b\x0c\x0e-\x1f]", name):
+        raise ValueError(f"XML cannot hold the control characters of {name!r}. Rename the field.")
+    # Some readers take the first > for the end of a tag, and XML reads other spaces as blanks.
+    return re.sub(r'[<>&"\t\n\r]', lambda found: f"&#{ord(found[0])};", name)
 
 
 def _named_arrays(ys: PyTree) -> dict[str, np.ndarray]:
@@ -136,7 +154,7 @@ def _read_times(ts: Any, fields: dict[str, np.ndarray]) -> Float[np.ndarray, " t
 
 
 def _place(
-    name: str, values: np.ndarray, mesh: Any, location: Location | None
+    name: str, values: np.ndarray, mesh: Any, location: Location | None, usual: set[Location]
 ) -> tuple[str, Shaped[np.ndarray, "times n ..."]]:
     """Whether the field lies on points or cells, and its values in their order."""
     sizes = {"point": mesh.n_points, "cell": mesh.n_cells}
@@ -154,8 +172,7 @@ def _place(
 
     def merit(where: str) -> tuple[bool, int, bool]:
         """Components come last and are few, as a rule; and the mesh's own fields show the kind."""
-        has_fields = len(getattr(mesh, f"{where}_data")) > 0
-        return sizes[where] == values.shape[1], sizes[where], has_fields
+        return sizes[where] == values.shape[1], sizes[where], where in usual
 
     if len(fits) > 1 and merit("point") == merit("cell"):
         raise ValueError(

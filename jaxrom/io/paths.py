@@ -7,7 +7,8 @@ from collections.abc import Iterable
 from pathlib import Path
 
 from jaxrom.core.warnings import DataWarning, warn
-from jaxrom.io.formats.openfoam import is_case
+from jaxrom.io.formats.others import refuse_other_folders
+from jaxrom.io.meshes.openfoam.case import is_case
 from jaxrom.io.order import natural_order
 
 PathLike = str | os.PathLike[str]
@@ -32,6 +33,7 @@ def find_files(paths: PathLike | Iterable[PathLike]) -> tuple[list[Path], bool]:
 
 def require_file(path: Path) -> Path:
     if path.is_dir() and not is_case(path):
+        refuse_other_folders(path)
         raise IsADirectoryError(f"{path} is a folder. Give a pattern, such as {path / 'u_*.npy'}.")
     if not path.exists():
         raise FileNotFoundError(f"{path} does not exist. The working folder is {Path.cwd()}.")

@@ -12,7 +12,10 @@ from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.choice import choose
 from jaxrom.io.entry import Entry, reading
 from jaxrom.io.formats import list_arrays
+from jaxrom.io.meshes.numbering import Numbering
+from jaxrom.io.meshes.restarts import timeline
 from jaxrom.io.paths import PathLike, find_files
+from jaxrom.io.stack import Stack
 from jaxrom.io.times import with_times
 from jaxrom.runtime.memory import require_room
 
@@ -22,7 +25,8 @@ def read_snapshots(
 ) -> Shaped[np.ndarray, "times ..."]:
     """Read NumPy, MATLAB, HDF5, NetCDF, text or mesh files. No code from a file is ever run.
 
-    Fill values become NaN. If they are in the same places at every time, they are also masked.
+    Fill values become NaN. If they are in the same places at every time, they are also masked. A
+    series of mesh files that would take over a quarter of memory comes back as a memory map.
 
     Args:
         paths: One file, an OpenFOAM case, a pattern such as "u_*.npy", or a list of files. Names
@@ -63,35 +67,54 @@ def _read(
         raise TypeError(f"name must be one array's name, as a string, not {name!r:.60}.")
     files, series = find_files(paths)
     one_state = series and time_axis is None
-    parts: list[np.ndarray] = []
     times: list[np.ndarray | None] = []
+    counts: list[int] = []
     volumes, has_fills = None, False
+    stack: Stack | None = None
+    numbering: Numbering | None = None
     for path in files:
         entries = list_arrays(path)
         key, entry = choose(path, entries, name, one_state)
         if as_fields:
             with reading(path):
                 entry = with_times(key, entry, entries, one_state)
-        # The first file stands for the rest, so that a refusal comes before any long read.
-        size = entry.nbytes * (1 if parts else len(files))
-        others = f", and is one of {len(files)} files" if series else ""
-        require_room(size, f"{path} declares an array of shape {entry.shape}{others}")
+        if not entry.mesh:  # A mesh's steps go to a memory map if they must.
+            # The first file stands for the rest, so that a refusal comes before any long read.
+            size = entry.nbytes * (1 if counts else len(files))
+            others = f", and is one of {len(files)} files" if series else ""
+            require_room(size, f"{path} declares an array of shape {entry.shape}{others}")
         axis = _time_axis(path, entry, time_axis, series)
         with reading(path):
             values = entry.load()
-            times.append(entry.times() if as_fields else None)
-            if as_fields and not parts:
+            times.append(entry.times() if as_fields or entry.mesh else None)
+            if as_fields and not counts:
                 volumes = entry.volumes()
-        parts.append(_time_first(path, values, axis, entry.padded))
+        ys = _time_first(path, values, axis, entry.padded)
+        counts.append(len(ys))
         has_fills |= entry.has_fills
-        if parts[-1].shape[1:] != parts[0].shape[1:]:
+        if len(files) == 1:
+            break
+        if stack and ys.shape[1:] != stack.state_shape:
             raise ValueError(
-                f"{path} holds states of shape {parts[-1].shape[1:]}, but {files[0]} holds "
-                f"{parts[0].shape[1:]}. Leave out other files; if each holds several times, pass "
+                f"{path} holds states of shape {ys.shape[1:]}, but {files[0]} holds "
+                f"{stack.state_shape}. Leave out other files; if each holds several times, pass "
                 "time_axis=."
             )
-    ts = _join_times(times, [len(part) for part in parts])
-    ys = _report_gaps(_join(parts), has_fills)
+        stack = stack or Stack(len(ys) * len(files), path, may_map=entry.mesh is not None)
+        if entry.mesh and ys.ndim > 1:
+            mesh, location = entry.mesh()
+            numbering = numbering or Numbering(location)
+            for state in ys:
+                stack.extend(numbering.arrange(state, mesh, str(path))[None])
+        else:
+            stack.extend(ys)
+    ys = stack.array() if stack else ys.astype(ys.dtype.newbyteorder("="), copy=False)
+    ts = _join_times(times, counts)
+    if numbering and ts is not None:
+        ts, ys = _without_superseded(files, ts, ys)
+    if as_fields and ts is not None:
+        _report_times(ts)
+    ys = _report_gaps(ys, has_fills)
     if volumes is not None and ys.shape[2:] == volumes.shape:
         volumes = volumes[:, None]  # As many components as cells: it would broadcast along those.
     return Fields(ts, ys, volumes)
@@ -120,34 +143,52 @@ def _time_first(path: Path, values: np.ndarray, axis: int | None, padded: bool) 
     return np.moveaxis(values, axis, 0)
 
 
-def _join(parts: list[np.ndarray]) -> np.ndarray:
-    """Concatenate in native byte order, freeing each part so that the data is never held twice."""
-    dtype = np.result_type(*{part.dtype for part in parts}).newbyteorder("=")
-    if len(parts) == 1:
-        return parts[0].astype(dtype, copy=False)
-    end = sum(map(len, parts))
-    joined = np.empty((end, *parts[0].shape[1:]), dtype)
-    while parts:
-        part = parts.pop()
-        joined[end - len(part) : end] = part
-        end -= len(part)
-    return joined
-
-
 def _join_times(times: list[np.ndarray | None], counts: list[int]) -> np.ndarray | None:
     """The times of all the files, if each has one for every snapshot."""
     known = [own for own in times if own is not None]
     if [len(own) for own in known] != counts:
         return None
-    ts = np.concatenate(known).astype(float)
-    if (backward := np.diff(ts) < 0).any():
+    return np.concatenate(known).astype(float)
+
+
+def _without_superseded(
+    files: list[Path], ts: np.ndarray, ys: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Files that go back to the first time, or are in several folders, are several runs."""
+    if len(ts) < 2 or ts[1:].min() <= ts[0] or len({file.parent for file in files}) > 1:
+        return ts, ys
+    steps, _, doubts = timeline(f"The series {files[0]}, …", ts.tolist())
+    if len(steps) == len(ts):
+        return ts, ys
+    warn(doubts[0], DataWarning)
+    kept = sorted(step[0] for step in steps)
+    for place, step in enumerate(kept):  # In place, as it may be a memory map.
+        ys[place] = ys[step]
+    return ts[kept], ys[: len(kept)]
+
+
+def _report_times(ts: np.ndarray) -> None:
+    if np.isnan(ts).any():
+        warn(
+            f"The time of snapshot {np.argmax(np.isnan(ts))} is missing, and is read as NaN. Drop "
+            "that snapshot, or give it a time.",
+            DataWarning,
+        )
+    elif (backward := np.diff(ts) < 0).any():
         i = np.argmax(backward)
         warn(
             f"The times are not in order: snapshot {i + 1} is at {ts[i + 1]:g}, after one at "
-            f"{ts[i]:g}. Sort ts and ys by np.argsort(ts), or read each run on its own.",
+            f"{ts[i]:g}. Sort ts and ys by np.argsort(ts), or read each run on its own. After a "
+            "restart, drop the snapshots that it supersedes.",
             DataWarning,
         )
-    return ts
+    elif (repeats := np.diff(ts) == 0).any():
+        i = np.argmax(repeats)
+        warn(
+            f"Snapshots {i} and {i + 1} are at the same time, {ts[i]:g}, and both are kept. After "
+            "a restart, drop the earlier one.",
+            DataWarning,
+        )
 
 
 def _report_gaps(snapshots: np.ndarray, has_fills: bool) -> np.ndarray:

@@ -16,7 +16,7 @@ def find_patterns(entries: dict[str, Entry]) -> dict[str, list[str]]:
     """The names that differ only in their numbers, under a name with * for those numbers."""
     families = collections.defaultdict(list)
     for name, entry in entries.items():
-        if entry.role is not Role.ASIDE and not entry.stacked:
+        if entry.role is not Role.ASIDE and (not entry.stacked or _is_one_step(entry)):
             families[tuple(re.split(_STEP, name))].append(name)
     return {_pattern(texts, names): names for texts, names in families.items() if len(names) > 1}
 
@@ -46,7 +46,10 @@ def stack_steps(names: list[str], entries: dict[str, Entry]) -> Entry:
 
     def times() -> np.ndarray | None:
         found = [time for step in steps if (time := step.times()) is not None and time.size == 1]
-        return np.concatenate(found) if len(found) == len(steps) else None
+        if len(found) < len(steps):
+            return None
+        # Fields of one step of a mesh file all have that step's time.
+        return None if steps[0].mesh and len(np.unique(found)) == 1 else np.concatenate(found)
 
     return Entry(
         shape,
@@ -57,10 +60,18 @@ def stack_steps(names: list[str], entries: dict[str, Entry]) -> Entry:
         time_axis=0,
         stacked=True,
         times=times,
+        volumes=steps[0].volumes,
+        mesh=steps[0].mesh,
     )
 
 
+def _is_one_step(entry: Entry) -> bool:
+    return entry.mesh is not None and entry.stacked and entry.shape[0] == 1
+
+
 def _state_shape(step: Entry) -> tuple[int, ...]:
+    if _is_one_step(step):
+        return step.shape[1:]
     is_vector = step.padded and len(step.shape) == 2 and 1 in step.shape
     return (math.prod(step.shape),) if is_vector else step.shape
 

@@ -12,7 +12,7 @@ from jaxrom.io.steps import matching, stack_steps
 
 def with_times(key: str, entry: Entry, entries: dict[str, Entry], one_state: bool) -> Entry:
     entry = entry.as_fields or entry
-    if entry.times() is not None:
+    if entry.times() is not None or entry.mesh:
         return entry
     times = _find_times(key, entries)
     if times is None:

@@ -1,15 +1,15 @@
 """Telling a file's format, by its first bytes where they say, and else by its name."""
 
 import codecs
-from importlib.util import find_spec
+import math
 from pathlib import Path
 
 import numpy as np
 
-from jaxrom.io.entry import Entry, Role, reading
-from jaxrom.io.formats import hdf5, matlab, mesh, netcdf, numpy_files
-from jaxrom.io.formats.frames import format_of
+from jaxrom.io.entry import Entry, Refusal, Role, reading, unreadable
+from jaxrom.io.formats import hdf5, matlab, netcdf, numpy_files
 from jaxrom.io.formats.others import refuse_other_formats
+from jaxrom.io.meshes.formats import IN_CONTAINERS, format_of
 from jaxrom.io.text import list_text
 
 _BINARY_SUFFIXES = (".npy", ".npz", ".h5", ".hdf5", ".nc")
@@ -19,8 +19,10 @@ def list_arrays(path: Path) -> dict[str, Entry]:
     """The file's arrays by name; "" names the whole of a file."""
     import h5py  # It is slow to import, and most programs read no files.
 
-    if path.is_dir() or path.suffix.lower() == ".foam":  # That file is empty as a rule.
-        return mesh.list_fields(path, "OpenFOAM")
+    # A case's .foam file is empty as a rule.
+    is_case = path.is_dir() or path.suffix.lower() in (".foam", ".openfoam")
+    if is_case and (kind := format_of(path)):
+        return kind.list_arrays(path)
     with path.open("rb") as file:
         start = file.read(4096)
     if not start:
@@ -30,13 +32,12 @@ def list_arrays(path: Path) -> dict[str, Entry]:
             return numpy_files.list_npy(path)
         if start.startswith(b"PK\x03\x04"):
             return numpy_files.list_npz(path)
+        if start.startswith(b"MATLAB 7.3") and h5py.is_hdf5(path):
+            return matlab.list_version_7(path)
         if start.startswith(netcdf.CLASSIC_MARKS):
-            return netcdf.list_variables(path)
-        if h5py.is_hdf5(path) and path.suffix.lower() == ".vtkhdf":
-            return _list_vtkhdf(path)
+            return _with_fields(path, netcdf.list_variables(path))
         if h5py.is_hdf5(path):
-            is_matlab = start.startswith(b"MATLAB 7.3")
-            return matlab.list_version_7(path) if is_matlab else hdf5.list_datasets(path)
+            return _with_fields(path, hdf5.list_datasets(path))
     if start.startswith(b"\x80") and start[1:2] in b"\x02\x03\x04\x05":
         raise ValueError(f"{path} {numpy_files.PICKLED}")
     refuse_other_formats(path, start)
@@ -44,7 +45,7 @@ def list_arrays(path: Path) -> dict[str, Entry]:
         with reading(path):
             return matlab.list_version_5(path)
     if kind := format_of(path):
-        return mesh.list_fields(path, kind)
+        return kind.list_arrays(path)
     if path.suffix.lower() in _BINARY_SUFFIXES:
         raise ValueError(
             f"{path} does not start as a {path.suffix} file does, so it is damaged or misnamed. "
@@ -53,12 +54,17 @@ def list_arrays(path: Path) -> dict[str, Entry]:
     return list_text(path)
 
 
-def _list_vtkhdf(path: Path) -> dict[str, Entry]:
-    """Its datasets open by their names with no extra; its fields need pyvista."""
-    entries = {
-        name: entry._replace(role=Role.ASIDE) for name, entry in hdf5.list_datasets(path).items()
-    }
-    return mesh.list_fields(path, "VTK") | entries if find_spec("pyvista") else entries
+def _with_fields(path: Path, stored: dict[str, Entry]) -> dict[str, Entry]:
+    """VTKHDF and Exodus have fields, which need pyvista, and arrays, which open by their names."""
+    kind = format_of(path, IN_CONTAINERS)
+    if kind is None:
+        return stored
+    aside = {name: entry._replace(role=Role.ASIDE) for name, entry in stored.items()}
+    try:
+        fields = kind.list_arrays(path)
+    except Refusal as error:
+        return {kind.name: unreadable((), f"is not read. {error}", math.inf)} | aside
+    return fields | {name: entry for name, entry in aside.items() if name not in fields}
 
 
 def _is_binary_matlab(path: Path, start: bytes) -> bool:

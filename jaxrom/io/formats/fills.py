@@ -11,6 +11,8 @@ _RANGES = {"validrange", "validmin", "validmax"}
 # What NetCDF leaves where nothing was written. In single bytes it is an ordinary value.
 NETCDF_DEFAULTS = {"f4": 9.969209968386869e36, "f8": 9.969209968386869e36}
 NETCDF_DEFAULTS |= {"i2": -32767, "u2": 65535, "i4": -2147483647, "u4": 4294967295}
+# HDF5's own fill is 0 unless set. A small one may well be a value too.
+SMALLEST_FILL = 999
 
 
 def read_marks(attributes: Mapping[str, Any], unwritten: Any = None) -> dict[str, np.ndarray]:

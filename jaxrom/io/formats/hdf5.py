@@ -3,7 +3,7 @@
 import functools
 import math
 import posixpath
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +11,19 @@ import numpy as np
 
 from jaxrom.io.entry import Entry, Role, type_fault, unreadable
 from jaxrom.io.formats import netcdf
-from jaxrom.io.formats.fills import NETCDF_DEFAULTS, find_missing, read_marks, with_nan
+from jaxrom.io.formats.fills import (
+    NETCDF_DEFAULTS,
+    SMALLEST_FILL,
+    find_missing,
+    read_marks,
+    with_nan,
+)
+from jaxrom.io.formats.virtual import missing_source
 from jaxrom.io.names import is_time
 
 _PACKED = "is packed with scale_factor or add_offset. Unpack it, or save it as NetCDF."
 _BROKEN_LINK = "is a link to {}, which is missing. Put that back where the link expects it."
 _COMPLEX = ("real", "imag")
-# HDF5's own fill is 0 unless set. A small one may well be a value too.
-_SMALLEST_FILL = 999
 
 
 def list_datasets(path: Path) -> dict[str, Entry]:
@@ -27,7 +32,7 @@ def list_datasets(path: Path) -> dict[str, Entry]:
     entries: dict[str, Entry] = {}
     coordinates: set[str] = set()
     with h5py.File(path, "r") as file:
-        is_netcdf = "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4")
+        is_netcdf = "_NCProperties" in file.attrs or path.suffix.lower() in (".nc", ".nc4", ".cdf")
         for name, node, role in _walk(file):
             if isinstance(node, h5py.Dataset):
                 entries.update(_entries(path, name, node, role, is_netcdf))
@@ -87,30 +92,44 @@ def _entries(path: Path, name: str, node: Any, role: Role, is_netcdf: bool) -> d
         entry = unreadable(shape, fault, math.inf)
         return {name: entry._replace(role=Role.ASIDE) if is_text else entry}
 
-    is_packed = np.any(node.attrs.get("scale_factor", 1) != 1) or np.any(
-        node.attrs.get("add_offset")
-    )
-    if is_packed and not is_netcdf:
+    if _is_packed(node) and not is_netcdf:
         return {name: unreadable(shape, _PACKED)}
-    marks = read_marks(node.attrs, _own_fill(node, is_netcdf)) if dtype.kind in "iuf" else {}
-
-    def load() -> np.ndarray:
-        if is_packed:
-            return netcdf.read_variable(path, name)
-        values = read_dataset(path, name)
-        return with_nan(values, find_missing(values, marks)) if marks else values
-
+    if fault := missing_source(node):
+        return {name: unreadable(shape, fault)._replace(role=role)}
     time_axis, times = _time(path, node)
     entry = Entry(
         shape,
         dtype.itemsize,
-        load,
+        _loader(path, node, name, is_netcdf),
         role=Role.ASIDE if node.is_scale else role,
-        has_fills=bool(marks),
+        has_fills=bool(_marks(node, is_netcdf)),
         time_axis=time_axis,
         times=times,
     )
     return {name: entry}
+
+
+def _is_packed(node: Any) -> bool:
+    return bool(
+        np.any(node.attrs.get("scale_factor", 1) != 1) or np.any(node.attrs.get("add_offset"))
+    )
+
+
+def _marks(node: Any, is_netcdf: bool) -> dict[str, np.ndarray]:
+    return read_marks(node.attrs, _own_fill(node, is_netcdf)) if node.dtype.kind in "iuf" else {}
+
+
+def _loader(path: Path, node: Any, name: str, is_netcdf: bool) -> Callable[[], np.ndarray]:
+    """It gives the values that the stored ones stand for."""
+    if _is_packed(node) and is_netcdf:
+        return functools.partial(netcdf.read_variable, path, name)
+    marks, sign = _marks(node, is_netcdf), {"_Unsigned": node.attrs.get("_Unsigned")}
+
+    def load() -> np.ndarray:
+        values, own = netcdf.with_sign(read_dataset(path, name), marks, sign)
+        return with_nan(values, find_missing(values, own)) if own else values
+
+    return load
 
 
 def _record_fields(
@@ -128,7 +147,7 @@ def _record_fields(
 
 
 def _own_fill(node: Any, is_netcdf: bool) -> Any:
-    if abs(float(node.fillvalue)) >= _SMALLEST_FILL:
+    if not abs(float(node.fillvalue)) < SMALLEST_FILL:
         return node.fillvalue
     return NETCDF_DEFAULTS.get(node.dtype.str[1:]) if is_netcdf and node.dtype.kind == "f" else None
 
@@ -142,7 +161,7 @@ def _time(path: Path, node: Any) -> tuple[int | None, Any]:
                     # NetCDF writes a dataset of zeros for a dimension that has no values.
                     if b"not a netCDF variable" in bytes(scale.attrs.get("NAME", b"")):
                         return axis, lambda: None
-                    return axis, functools.partial(read_dataset, path, scale.name)
+                    return axis, _loader(path, scale, scale.name.lstrip("/"), is_netcdf=True)
     for owner in (node, node.parent):
         for name in owner.attrs:
             if is_time(name) or name == "timestamp":

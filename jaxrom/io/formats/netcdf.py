@@ -13,12 +13,12 @@ from jaxrom.io.formats.fills import NETCDF_DEFAULTS, find_missing, read_marks, w
 from jaxrom.io.names import is_time
 
 CLASSIC_MARKS = (b"CDF\x01", b"CDF\x02", b"CDF\x05")
-_PACKING = ("scale_factor", "add_offset", "_Unsigned")
+_PACKING = ("scale_factor", "add_offset")
 
 
 def list_variables(path: Path) -> dict[str, Entry]:
     entries = {}
-    with _open(path) as dataset:
+    with open_dataset(path) as dataset:
         variables = dataset.variables
         coordinates = {*dataset.dims}.union(*(helpers_of(x.attrs) for x in variables.values()))
         time_dimensions = {
@@ -47,15 +47,27 @@ def list_variables(path: Path) -> dict[str, Entry]:
 def read_variable(path: Path, name: str) -> np.ndarray:
     """Unpacked, and with NaN for what is missing."""
     group, name = posixpath.split(name)
-    with _open(path, group) as dataset:
+    with open_dataset(path, group) as dataset:
         stored, attributes = np.array(dataset.variables[name]), dataset.variables[name].attrs
     import xarray
 
+    marks = read_marks(attributes, NETCDF_DEFAULTS.get(stored.dtype.str[1:]))
+    stored, marks = with_sign(stored, marks, attributes)
     packing = {key: attributes[key] for key in _PACKING if key in attributes}
     packed = xarray.Dataset({"values": ([f"axis{i}" for i in range(stored.ndim)], stored, packing)})
     # xarray itself knows neither valid ranges nor NetCDF's default fill.
-    marks = read_marks(attributes, NETCDF_DEFAULTS.get(stored.dtype.str[1:]))
     return with_nan(xarray.decode_cf(packed)["values"].to_numpy(), find_missing(stored, marks))
+
+
+def with_sign(
+    stored: np.ndarray, marks: dict[str, np.ndarray], attributes: Mapping[str, Any]
+) -> tuple[np.ndarray, dict[str, np.ndarray]]:
+    """Integers and the marks for them, as unsigned where `_Unsigned` says that they are."""
+    if stored.dtype.kind != "i" or _text(attributes, "_Unsigned").lower() != "true":
+        return stored, marks
+    unsigned = np.dtype(stored.dtype.str.replace("i", "u"))
+    own = {key: x.astype(unsigned) if x.dtype.kind == "i" else x for key, x in marks.items()}
+    return stored.view(unsigned), own
 
 
 def helpers_of(attributes: Mapping[str, Any]) -> set[str]:
@@ -75,7 +87,7 @@ def _text(attributes: Mapping[str, Any], key: str) -> str:
     return value if isinstance(value, str) else ""
 
 
-def _open(path: Path, group: str = "") -> Any:
+def open_dataset(path: Path, group: str = "") -> Any:
     with path.open("rb") as file:
         start = file.read(4)
     reason = f"{path} is a {'classic' if start in CLASSIC_MARKS else 'packed'} NetCDF file"

@@ -7,6 +7,7 @@ from jaxrom.io.entry import Refusal
 
 _UNPACK = "Unpack it first."
 _TO_VTK = "Convert it to .vtu, with ParaView or pyvista."
+_FROM_ADIOS = "Write XDMF or .pvd instead, or save it from ParaView as .pvd."
 _TO_ARRAY = "Read it with {}, and pass the array or save it as .npy."
 
 # What the start of the file matches, the format, and the remedy.
@@ -34,6 +35,9 @@ _BY_CONTENT = [
     (rb"%PDF-", "a PDF document", "Export the numbers as CSV."),
     (rb"Octave-1-[LB]", "in Octave's binary format", "Save it with save -v7."),
     (rb"#!TDV|#!SZPLT", "a binary Tecplot file", "Export it as Tecplot text, or as .vtu."),
+    (rb"ADIOS-BP", "ADIOS2 output", _FROM_ADIOS),
+    (rb"(?s).{0,200}<dolfin\b", "in DOLFIN's XML format", "Write it with XDMFFile.write."),
+    (rb"MFEM (NC )?mesh|FiniteElementSpace", "an MFEM file", "Use its ParaViewDataCollection."),
     (rb"#std [48] ", "a Nek5000 field file", _TO_VTK),
     (rb"(?s).{4}ADF Database", "a CGNS file", _TO_VTK),
     (rb"%%MatrixMarket", "a Matrix Market file", _TO_ARRAY.format("scipy.io.mmread")),
@@ -61,10 +65,19 @@ _BY_SUFFIX = {
     ".msh": ("a Gmsh or Fluent mesh", _TO_VTK),
     ".odb": ("an Abaqus database", "Export the field as CSV."),
     ".mph": ("a COMSOL model", "Export the field as a spreadsheet, or as .vtu."),
+    ".bp": ("ADIOS2 output", _FROM_ADIOS),
+    ".zarr": ("a Zarr store", _TO_ARRAY.format("xarray")),
+    ".rst": ("an Ansys result", "Export the field as CSV, or as .vtu with PyDPF."),
+    ".frd": ("a CalculiX result", "Convert it to .pvd with ccx2paraview."),
     ".stl": ("an STL mesh", _TO_VTK),
     ".obj": ("an OBJ mesh", _TO_VTK),
     ".safetensors": ("a safetensors file", _TO_ARRAY.format("safetensors")),
 }
+
+
+def refuse_other_folders(path: Path) -> None:
+    if path.suffix.lower() in (".bp", ".zarr"):
+        refuse_other_formats(path, b"")
 
 
 def refuse_other_formats(path: Path, start: bytes) -> None:

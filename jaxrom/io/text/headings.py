@@ -59,6 +59,8 @@ def _cuts(row: Row, separator: str, width: int) -> Iterator[list[str]]:
     bare = Row(row.line, text)
     if separator != " ":
         cells = split(bare, separator)
+        if separator == "," and len(cells) > width:
+            cells = _rejoined(cells)
         yield cells if any(cells[width:]) else cells[:width]
     if separator == " " or is_comment(row):
         text = text.strip(" \t,;")
@@ -69,6 +71,20 @@ def _cuts(row: Row, separator: str, width: int) -> Iterator[list[str]]:
             yield split(bare, other)
         if '"' in text or not re.search(r"\s[(\[]", text) or not is_comment(row):
             yield split(Row(row.line, text.replace("\t", " ")), " ")
+
+
+def _rejoined(cells: list[str]) -> list[str]:
+    """COMSOL does not quote the commas in "T (K) @ t=0, k=3", nor those in "d(u,x)"."""
+    headings: list[str] = []
+    for cell in cells:
+        last = headings[-1] if headings else ""
+        if sum(map(last.count, "([")) > sum(map(last.count, ")]")):
+            headings[-1] += f",{cell}"
+        elif "@" in last and re.fullmatch(r"[\w.]+\s*=[^@]*", cell):
+            headings[-1] += f", {cell}"
+        else:
+            headings.append(cell)
+    return headings
 
 
 def _are_names(cells: list[str], beside_the_numbers: bool) -> bool:

@@ -1,7 +1,4 @@
-"""Tecplot's text, where it is a table: one ordered zone, or a line of points for each time.
-
-VTK reads nothing from zones of one dimension, and the rest in single precision.
-"""
+"""Tecplot's text, where it is a table: one ordered zone, or a line of points for each time."""
 
 import dataclasses
 import itertools
@@ -16,12 +13,25 @@ from jaxrom.io.text.blocks import Blocks
 from jaxrom.io.text.cells import Row
 from jaxrom.io.text.table import Table, read_table
 
-SOLUTION_TIME = re.compile(r"(?i)SOLUTIONTIME\s*=\s*([\d.+-]+(?:e[+-]?\d+)?)")
-_ZONE = re.compile(r"(?im)^[ \t]*ZONE\b(?=\s*,?\s*\w+\s*=|[ \t\r]*$)")
-_VARIABLES = re.compile(r'(?im)^[ \t]*VARIABLES\s*=\s*((?:"[^"\n]*"[\s,]*)+|.*)')
-_NOT_A_TABLE = re.compile(r'(?i)\b(F|DATAPACKING|ZONETYPE)\s*=\s*"?(FE|BLOCK)|\b(E|ELEMENTS)\s*=')
+_SOLUTION_TIME = re.compile(r"(?i)SOLUTIONTIME\s*=\s*([\d.+-]+(?:e[+-]?\d+)?)")
+# The records of a header may share a line.
+_LINE_START = (
+    r"(?im)^(?:\ufeff|\xef\xbb\xbf)?[ \t]*"
+    r'(?:(?=(?:TITLE|FILETYPE|VARIABLES)\s*=|DATASETAUXDATA|"[^"\n]*"[ \t,])'
+    r'(?:"[^"\n]*"|[^"\n])+?(?<=[\s,"]))??'
+)
+_ZONE = re.compile(_LINE_START + r"ZONE\b(?=\s*,?\s*\w+\s*=|[ \t\r]*$)")
+_VARIABLES = re.compile(
+    _LINE_START + r'VARIABLES\s*=\s*((?:"[^"\n]*"[\s,]*)+|(?:,\s*(?=[A-Z"])|.)*?(?=\bZONE\b|$))'
+)
+_NOT_A_TABLE = re.compile(
+    r'(?i)\b(F|DATAPACKING|ZONETYPE)\s*=\s*"?(FE|BLOCK)|\b(E|ELEMENTS|VARSHARELIST|PASSIVEVARLIST)\s*='
+    r"|\bD\s*=\s*\("
+)
+_POINT = re.compile(r'(?i)\b(F|DATAPACKING)\s*=\s*"?POINT')
+_LINE_OF_NUMBERS = re.compile(r"(?m)^[ \t]*[+-]?\.?\d.*")
 _SECOND_DIMENSION = re.compile(r"(?i)\b[JK]\s*=\s*(?!1\b)\d")
-_RECORD = re.compile(r"(?i)\s*(ZONE\b|\w+\s*=)")
+_RECORD = re.compile(r"(?i)\s*(ZONE\b|(DATASET|VAR)?AUXDATA\b|\w+\s*=)")
 _HEADER_SIZE = 2**16
 
 
@@ -32,9 +42,23 @@ def is_mesh(path: Path) -> bool:
         if not (zone := _ZONE.search(header)):
             return False
         rest = header[zone.end() :]
-        if _NOT_A_TABLE.search(rest):
+        if _NOT_A_TABLE.search(rest) or _is_wrapped(header, rest):
             return True
-        return bool(_SECOND_DIMENSION.search(rest) and _ZONE.search(rest + file.read()))
+        rest += file.read()
+    if not _ZONE.search(rest):
+        return False
+    times = _SOLUTION_TIME.findall(rest)
+    has_repeats = 1 < len(set(times)) < len(times)
+    return has_repeats or bool(_SECOND_DIMENSION.search(rest) or _NOT_A_TABLE.search(rest))
+
+
+def _is_wrapped(header: str, zone: str) -> bool:
+    """Whether the points of a zone do not have a line each."""
+    first, names = _LINE_OF_NUMBERS.search(zone), variable_names(header)
+    if not first or not names or not _POINT.search(zone[: first.start()]):
+        return False
+    counts = {len(re.split(marks, first[0].strip(" \t,;"))) for marks in (r"[\s,;]+", r"[\s;]+")}
+    return len(names) not in counts
 
 
 def read_zones(path: Path, lines: list[Row]) -> tuple[Table, Blocks | None] | None:
@@ -72,7 +96,7 @@ def _require_a_line_for_each_point(path: Path, line: int, record: str, rows: int
 
 
 def _as_times(table: Table, records: list[str], lengths: np.ndarray) -> Blocks:
-    stated = SOLUTION_TIME.findall("\n".join(records))
+    stated = _SOLUTION_TIME.findall("\n".join(records))
     times = np.array(stated, float) if len(set(stated)) == len(records) else None
     if len(set(lengths)) == 1:
         positions = table.read([0]).reshape(len(records), -1)

@@ -1,0 +1,1 @@
+"""VTK's formats and EnSight, which pyvista reads in a child process."""
