@@ -1,8 +1,9 @@
 """Sod's shock tube: the 1D Euler equations with a first-order Roe flux, between two walls."""
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, ClassVar, NamedTuple
 
+import equinox as eqx
 import jax
 import jax.numpy as jnp
 import numpy as np
@@ -38,7 +39,7 @@ def sod(
     speed = max(abs(u) + np.sqrt(GAMMA * p / density) for density, u, p in (left, right))
     dt = 0.5 / cells * min(1.0, float(np.sqrt(GAMMA) / speed))
     ts = np.linspace(0, 1, 1001)
-    rhs = frozen_euler_rhs if frozen_dissipation else euler_rhs
+    rhs = FrozenDissipation() if frozen_dissipation else euler_rhs
     return Problem(rhs, jnp.asarray(y0), ts, dt, SSPRK3(), cells=np.arange(cells))
 
 
@@ -46,9 +47,13 @@ def euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3
     return _flux_difference(y, frozen=False)
 
 
-def frozen_euler_rhs(t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3 cells"]:
-    """The same rate. Its derivative takes Roe's matrix as a constant."""
-    return _flux_difference(y, frozen=True)
+class FrozenDissipation(eqx.Module):
+    """The same rate as `euler_rhs`. Its derivative takes Roe's matrix as a constant."""
+
+    exact_jacobian: ClassVar[bool] = False
+
+    def __call__(self, t: Any, y: Float[Array, "3 cells"], args: Args) -> Float[Array, "3 cells"]:
+        return _flux_difference(y, frozen=True)
 
 
 def _flux_difference(y: Float[Array, "3 cells"], frozen: bool) -> Float[Array, "3 cells"]:

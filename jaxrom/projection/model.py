@@ -237,6 +237,11 @@ class AbstractReducedModel(AbstractModel, Kind):
         return Service.RESIDUAL in self.needs
 
     @property
+    def exact_jacobian(self) -> bool:
+        """A right-hand side whose derivative is approximate has this attribute, as False."""
+        return bool(getattr(self.rhs, "exact_jacobian", True))
+
+    @property
     def stepping(self) -> Stepping | None:
         """A stepper's rate is a difference over its step, which Euler at that step undoes."""
         if not isinstance(self.rhs, AbstractFullModel) or self.rhs.dt is None or self.least_squares:
@@ -374,6 +379,10 @@ class InnerModel(AbstractModel):
     @property
     def least_squares(self) -> bool:
         return self.rom.least_squares
+
+    @property
+    def exact_jacobian(self) -> bool:
+        return self.rom.exact_jacobian
 
     def for_step(self, scheme: AbstractScheme, step: Step, args: Args) -> "InnerModel":
         adapted = self._at(step.history[0]).for_step(scheme, step, args)

@@ -119,3 +119,21 @@ def test_interpolation_is_exact_for_the_cells_polynomials():
 def test_mistakes(options):
     with pytest.raises(ValueError, match=next(iter(options))):
         jaxrom.problems.cylinder(**options)
+
+
+def test_the_legendre_inner_product_sums_the_squares_of_the_coefficients():
+    problem = jaxrom.problems.cylinder(rings=2, sectors=3, inner_product="legendre")
+    coefficients = np.random.default_rng(0).standard_normal(problem.y0.shape)
+    at_nodes = np.polynomial.legendre.legvander(gauss(2)[0], 2)
+    state = np.einsum("ia,jb,vabrs->vijrs", at_nodes, at_nodes, coefficients).ravel()
+    assert state @ problem.weights @ state == pytest.approx(np.sum(coefficients**2))
+    assert jaxrom.problems.cylinder(rings=2, sectors=3, inner_product="nodal").weights is None
+
+
+@pytest.mark.parametrize(("fix", "speed"), [("none", 0.0), ("harten", 0.05), ("pydg", 0.5)])
+def test_an_entropy_fix_diffuses_a_contact_at_rest(fix, speed):
+    # The pressure is 1 on both sides, and Roe's average of the sound speed is 1.
+    densities = 1.4 * 1.25, 1.4 / 1.25
+    left, right = (equations.gas(jnp.array([[x], [0.0], [0.0], [2.5]])) for x in densities)
+    mass, *_ = equations.roe_flux(left, right, (1.0, 0.0), fix)
+    assert mass[0] == pytest.approx(speed * (densities[0] - densities[1]) / 2, abs=1e-14)
