@@ -8,19 +8,23 @@ from typing import Any
 
 import jax
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int, PyTree
 
 from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.constraints import algebraic_entries, separate_modes
 from jaxrom.automatic.cost import rate_cost
 from jaxrom.automatic.full_model import state_at
+from jaxrom.automatic.mapped_pod import mapped_pod
 from jaxrom.automatic.outputs import FullOutputs
 from jaxrom.automatic.second_order import Pairs, find_pairs, shared_basis
 from jaxrom.automatic.split import Portion, hold_out, some_times, thinned
 from jaxrom.automatic.task import Task
 from jaxrom.basis import Basis, pod
 from jaxrom.basis.blockwise import SnapshotMatrix, leading_modes
+from jaxrom.basis.encoding import EncodedSolution, NestedBases
+from jaxrom.basis.stream import READ_WHOLE
 from jaxrom.basis.weights import read_weights
+from jaxrom.core.chunks import lies_in_files
 from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Solution, with_inputs_alike
 from jaxrom.core.trees import index_leaves
@@ -34,19 +38,20 @@ from jaxrom.validation.outputs import OutputRun, Reference
 from jaxrom.validation.projected import Mask, ProjectedRun, RunProjector
 from jaxrom.validation.scales import Scales, balancing_weights
 
+# The Gram matrices of a POD of more snapshots would take gigabytes.
+_MOST_MAPPED_SNAPSHOTS = 4000
+
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class TrainingData:
     """One large POD basis, and every run in its coordinates. Each model takes its leading modes.
 
     Attributes:
-        fitted: The runs that a model may be fitted to, at some of their times if they are long.
         judged_on: What is held out, in words.
     """
 
     basis: Basis
     runs: list[ProjectedRun]
-    fitted: list[Solution]
     judged_on: str
     source: "FullRuns"
 
@@ -58,10 +63,29 @@ class TrainingData:
     def held_out(self) -> list[ProjectedRun]:
         return [run for run in self.runs if run.held_out]
 
-    @property
+    @functools.cached_property
+    def fitted(self) -> list[Solution]:
+        """The runs that a model may be fitted to, at some of their times if they are long."""
+        policy, own = self.source.task.policy, self._fitted_portions
+        most = max(policy.fitted_snapshots // len(own), policy.held_out_every)
+        if all(len(some_times(run, most + 1, times)) <= most for run, times in own):
+            return self.fitted_at_all_times
+        return [thinned(run, most, times) for run, times in own]
+
+    @functools.cached_property
     def fitted_at_all_times(self) -> list[Solution]:
-        own = [run for run in self.runs if not run.held_out]
-        return [thinned(run.full, len(run.full.ts), run.times) for run in own]
+        return [thinned(run, len(run.ts), times) for run, times in self._fitted_portions]
+
+    @functools.cached_property
+    def _fitted_portions(self) -> list[tuple[Solution, Any]]:
+        """A run in files takes its coordinates along, so that no candidate reads it again."""
+        bases, portions = NestedBases(self.basis), []
+        for run in self.runs:
+            full = run.full
+            if lies_in_files(full.ys):
+                full = EncodedSolution.of(full, bases, run.coordinates)
+            portions += [] if run.held_out else [(full, run.times)]
+        return portions
 
     @property
     def span(self) -> float:
@@ -122,9 +146,8 @@ def training_data(
         data = source.decompose(portions, judged_on)
     # Twice the snapshots take four times as long, and the search needs some time too.
     while not will_do(data) and budget.has_time(8 * (time.perf_counter() - started)):
-        if source.most < sum(
-            np.asarray(runs[x.number].ts)[x.times].size for x in portions if not x.held_out
-        ):
+        count = sum(np.asarray(runs[x.number].ts)[x.times].size for x in portions if not x.held_out)
+        if source.most < (min(count, _MOST_MAPPED_SNAPSHOTS) if source.in_files else count):
             source = dataclasses.replace(source, most=2 * source.most)
         elif source.energy is not None and data.basis.rank < policy.largest_rank:
             source = dataclasses.replace(source, energy=None)
@@ -194,6 +217,10 @@ class FullRuns:
             most=policy.pod_snapshots,
         )
 
+    @property
+    def in_files(self) -> bool:
+        return lies_in_files([run.ys for run in self.runs])
+
     @functools.cached_property
     def rate_cost(self) -> float:
         """The operations in one rate of the full model, or in one of its own steps."""
@@ -207,15 +234,13 @@ class FullRuns:
         self, portions: list[Portion], judged_on: str, basis: Basis | None = None
     ) -> TrainingData:
         policy, own = self.task.policy, [x for x in portions if not x.held_out]
-        fewest, most = policy.held_out_every, policy.fitted_snapshots // len(own)
-        fitted = [thinned(self.runs[x.number], max(most, fewest), x.times) for x in own]
-        most = max(self.most // len(own), fewest)
+        most = max(self.most // len(own), policy.held_out_every)
         times = [some_times(self.runs[x.number], most, x.times) for x in own]
         states = [self.runs[x.number].ys for x in own]
         if self.predicted is not None:
             states.append(self.predicted)
             times.append(np.arange(len(jax.tree.leaves(self.predicted)[0])))
-        basis = basis or self._basis(SnapshotMatrix(states, times))
+        basis = basis or self._basis(states, times)
         projector = RunProjector(basis, self.variables)
 
         def project(portion: Portion) -> ProjectedRun:
@@ -223,20 +248,22 @@ class FullRuns:
             number, held_out, counted = portion
             return projector.project(self.runs[number], self.moves[number], held_out, counted)
 
-        return TrainingData(basis, map_in_parallel(project, portions), fitted, judged_on, self)
+        return TrainingData(basis, map_in_parallel(project, portions), judged_on, self)
 
-    def _basis(self, snapshots: SnapshotMatrix) -> Basis:
-        energy, rank = self.energy, self.rank
+    def _basis(self, states: list[PyTree], times: list[Int[np.ndarray, " kept"]]) -> Basis:
+        energy, rank, snapshots = self.energy, self.rank, SnapshotMatrix(states, times)
         if self.algebraic is not None:
             groups = self.algebraic * (1 + self.variables.labels)
             if found := separate_modes(snapshots, groups, self.weights, energy or 1 - 1e-14, rank):
                 return found
+        if energy is not None and self.pairs:
+            shared = shared_basis(snapshots, self.pairs, self.weights, energy, rank)
+            if shared is not None:
+                return shared
+        if self.in_files and len(snapshots) * snapshots.layout.size > READ_WHOLE:
+            return mapped_pod(states, times, self.weights, energy, rank)
         if energy is None:
             return pod(snapshots.states(), rank, center=True, weights=self.weights)
-        if self.pairs and (
-            shared := shared_basis(snapshots, self.pairs, self.weights, energy, rank)
-        ):
-            return shared
         metric = read_weights(self.weights, snapshots.layout)
         # Only `pod` takes a matrix of weights, and knows the round-off of single precision.
         if np.ndim(metric) == 2 or np.finfo(snapshots.dtype).bits < 64:

@@ -204,7 +204,9 @@ class Pipeline:
         works: list[Any] = [model_and_check, richer_model]
         # A step outside JAX may keep its own work arrays.
         is_safe = task.traceable or task.rhs is None
-        (trial, check), (richer, seconds) = in_parallel(works) if is_safe else [x() for x in works]
+        # Two builds at once take twice the memory.
+        at_once = is_safe and not data.source.in_files
+        (trial, check), (richer, seconds) = in_parallel(works) if at_once else [x() for x in works]
         if trial is None:
             return None
         richer = richer or dataclasses.replace(search, model=trial).finer(self.budget)

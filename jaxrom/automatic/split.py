@@ -7,8 +7,9 @@ import jax
 import numpy as np
 from jaxtyping import Int
 
+from jaxrom.basis.encoding import EncodedSolution
+from jaxrom.core.chunks import at_times
 from jaxrom.core.solution import Solution, spread
-from jaxrom.core.trees import index_leaves
 from jaxrom.tuning.forms import numbers_in
 
 
@@ -49,8 +50,11 @@ def thinned(run: Solution, most: int, times: Any = slice(None)) -> Solution:
     kept = some_times(run, most, times)
     if len(kept) == len(run.ts):
         return run
-    ts, ys = index_leaves(jax.device_get((run.ts, run.ys)), kept)
-    return Solution(ts, ys, run.args)
+    ys = jax.tree.map(lambda leaf: at_times(leaf, kept), run.ys)
+    fewer = Solution(np.asarray(run.ts)[kept], ys, run.args)
+    if isinstance(run, EncodedSolution):
+        return EncodedSolution.of(fewer, run.known.basis, run.known.coordinates[kept])
+    return fewer
 
 
 def _central(runs: list[Solution], count: int) -> list[int]:

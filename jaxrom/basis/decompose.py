@@ -3,8 +3,10 @@
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jaxtyping import Float, PyTree
 
 from jaxrom.basis.basis import Block
+from jaxrom.basis.layout import Layout
 from jaxrom.basis.summary import CompressedSnapshots
 from jaxrom.basis.svd import Spectrum, exact_svd, gram_svd, randomized_svd, reorthonormalize
 from jaxrom.basis.tall import SnapshotRows, peaks, placed_like
@@ -39,8 +41,7 @@ def decompose(
         spectrum = gram_svd(rows, coupling, truncation)
     spectrum = spectrum or exact_svd(rows, coupling)
     values, tail_energy = spectrum.values, spectrum.tail_energy + summary.tail_energy
-    floor = noise * np.hypot.reduce(values, initial=offset)
-    count = min(truncation.count(values, tail_energy), int(np.sum(values > floor)))
+    count = min(truncation.count(values, tail_energy), numerical_rank(values, noise, offset))
 
     modes = reorthonormalize(spectrum.modes(count), coupling)
     if root is not None:
@@ -54,6 +55,19 @@ def decompose(
     return Block(
         on_device, metric, jnp.asarray(values), tail_norm=jnp.asarray(np.sqrt(tail_energy))
     )
+
+
+def round_off(snapshots: PyTree, count: int) -> float:
+    """The relative rounding of the data as stored, or of the decomposition if that is larger."""
+    leaves = [x for x in jax.tree.leaves(snapshots) if jnp.issubdtype(x.dtype, jnp.inexact)]
+    stored = [float(jnp.finfo(leaf.dtype).eps) for leaf in leaves]
+    size = max(count, Layout.of(snapshots, batch_axes=1).size)
+    return max([*stored, 2 * np.sqrt(size) * np.finfo(float).eps])
+
+
+def numerical_rank(values: Float[np.ndarray, " r"], noise: float, offset: float) -> int:
+    """How many singular values are above round-off. `offset` is the norm that centring took."""
+    return int(np.sum(values > noise * np.hypot.reduce(values, initial=offset)))
 
 
 def _sketch_until_enough(

@@ -4,12 +4,11 @@ from collections.abc import Iterable, Sequence
 from typing import Any, Literal
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
 from jaxrom.basis.basis import Basis, Block, read_center
-from jaxrom.basis.decompose import decompose
+from jaxrom.basis.decompose import decompose, round_off
 from jaxrom.basis.layout import Layout, Split
 from jaxrom.basis.masks import mask_of, zero_under
 from jaxrom.basis.snapshots import as_snapshots
@@ -60,9 +59,9 @@ def pod(
 
     Args:
         data: A `Solution`, a list of them, or bare snapshots: an array or pytree with time first.
-            Large memory maps and HDF5 datasets, and iterators of chunks, are streamed. Sharded
-            arrays stay on their devices. A mask that is the same at all times, such as land, is
-            left out: the modes are 0 there.
+            Large memory maps and HDF5 datasets, runs that hold them, and iterators of chunks are
+            streamed. Sharded arrays stay on their devices. A mask that is the same at all times,
+            such as land, is left out: the modes are 0 there.
         rank: The modes to keep (in each block, or a number for each). It is cut, with a warning,
             to the numerical rank of the snapshots.
         energy: Instead of `rank`, the fraction in (0, 1] of the singular values to keep.
@@ -84,7 +83,9 @@ def pod(
     if is_traced((None if is_stream(data) else data, center, weights)):
         raise TypeError("pod runs on the host, outside jit and grad. Build the basis first.")
     one_of(method, ("auto", "exact", "randomized"), "method")
-    stream = Stream(data, time_axis) if is_stream(data) else None
+    # Runs are then read whole, or refused, wherever they lie.
+    needs_whole = is_data(data) and (time_axis != 0 or energy_rule == "sum")
+    stream = Stream(data, time_axis) if is_stream(data) and not needs_whole else None
     if energy is not None and energy_rule == "sum" and (stream or method == "randomized"):
         raise ValueError(
             'energy_rule="sum" needs every singular value, which streams and method="randomized" '
@@ -117,7 +118,7 @@ def pod(
                 "scales as weights=1 / scale**2."
             )
         variables = layout.split_by(scale_axis, "scale_axis")
-        metric = rescale(metric, 1 / _scales(chunks(), variables, center, _noise(first, 1)))
+        metric = rescale(metric, 1 / _scales(chunks(), variables, center, round_off(first, 1)))
     if (factor := factor_into_range(metric)) != 1:
         metric = factor * metric
         if scale_axis is None:
@@ -128,7 +129,7 @@ def pod(
             )
     metrics = split_weights(metric, layout)
     summaries = _summarise(chunks(), layout, center, metrics, truncations)
-    noise = _noise(first, summaries[0].snapshots)
+    noise = round_off(first, summaries[0].snapshots)
     blocks = [
         decompose(*block, noise, method, seed)
         for block in zip(summaries, metrics, truncations, strict=True)
@@ -166,14 +167,6 @@ def _read_center(center: Any, layout: Layout) -> Any:
 def _center_by_block(center: Any, layout: Layout) -> list[Any]:
     shared = center is None or center is True
     return [center] * layout.block_count if shared else layout.to_blocks(center)
-
-
-def _noise(snapshots: PyTree, count: int) -> float:
-    """The relative rounding of the data as stored, or of the decomposition if that is larger."""
-    leaves = [x for x in jax.tree.leaves(snapshots) if jnp.issubdtype(x.dtype, jnp.inexact)]
-    stored = [float(jnp.finfo(leaf.dtype).eps) for leaf in leaves]
-    size = max(count, Layout.of(snapshots, batch_axes=1).size)
-    return max([*stored, 2 * np.sqrt(size) * np.finfo(float).eps])
 
 
 def _summarise(

@@ -14,9 +14,10 @@ from jaxtyping import PyTree
 from jaxrom.basis.layout import Layout
 from jaxrom.basis.masks import mask_of, require_same_mask
 from jaxrom.basis.snapshots import as_snapshots
-from jaxrom.core.arrays import gather
+from jaxrom.core.arrays import gather, is_mapped
+from jaxrom.core.chunks import chunks_of
 from jaxrom.core.foreign import mask_fills
-from jaxrom.core.solution import is_data
+from jaxrom.core.solution import as_runs, is_data
 from jaxrom.core.trees import describe, index_leaves
 
 # Files with no more values than this are read whole, and so decomposed exactly.
@@ -26,7 +27,10 @@ READ_WHOLE = 2**25
 def is_stream(data: Any) -> bool:
     if isinstance(data, Iterator):
         return True
-    if isinstance(data, list) or is_data(data):
+    if is_data(data):
+        states = [run.ys for run in (data if isinstance(data, list | tuple) else [data])]
+        return sum(leaf.size for leaf in jax.tree.leaves(states) if is_mapped(leaf)) > READ_WHOLE
+    if isinstance(data, list):
         return False
     h5py = sys.modules.get("h5py")  # Whoever has a dataset has imported it.
     kinds = (np.memmap,) if h5py is None else (np.memmap, h5py.Dataset)
@@ -38,6 +42,7 @@ class Stream:
     """Checked chunks of snapshots, on the host and with time first."""
 
     def __init__(self, data: Any, time_axis: int) -> None:
+        self._runs = as_runs(data, "the snapshots") if is_data(data) else None
         self._data, self._time_axis = data, time_axis
         self.repeatable = not isinstance(data, Iterator)
         self.mask: PyTree | None = None
@@ -50,11 +55,11 @@ class Stream:
 
     def chunks(self, length: int) -> Iterator[PyTree]:
         """All the snapshots, `length` at a time, however they came."""
-        if self.repeatable:
-            yield from self._read(length)
-            return
+        return self._read(length) if self.repeatable else self._regrouped(self._rest, length)
+
+    def _regrouped(self, chunks: Iterator[PyTree], length: int) -> Iterator[PyTree]:
         pieces, held = [], 0
-        for chunk in self._rest:
+        for chunk in chunks:
             while count := min(_length(chunk), length - held):
                 # A copy, because the iterator may fill the same buffer again.
                 pieces.append(jax.tree.map(np.copy, index_leaves(chunk, slice(count))))
@@ -87,6 +92,10 @@ class Stream:
         require_same_mask(mask, self.mask, name)
 
     def _read(self, length: int) -> Iterator[PyTree]:
+        if self._runs is not None:
+            chunks = (chunk for run in self._runs for _, chunk in chunks_of(run.ys))
+            yield from self._regrouped(self._checked(chunks), length)
+            return
         axis, files = self._time_axis, jax.tree.leaves(self._data)
         counts = {x.shape[axis] if -x.ndim <= axis < x.ndim else None for x in files}
         if len(counts) != 1 or (count := counts.pop()) is None:

@@ -1,5 +1,6 @@
 """Singular vectors of snapshots in an inner product: by QR, by their Gram matrix, or randomized."""
 
+from collections.abc import Iterable
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import numpy as np
 import scipy.linalg
 from jaxtyping import Float, Inexact
 
-from jaxrom.basis.tall import SnapshotRows, mix, triangle
+from jaxrom.basis.tall import SnapshotRows, absorb_columns, mix, triangle
 from jaxrom.basis.truncation import Truncation
 from jaxrom.basis.weights import HostWeights, cholesky, weigh
 
@@ -68,6 +69,19 @@ def spectrum_of_gram(
         return None
     tail_energy = np.sum(values[~known] ** 2) + 4 * np.finfo(float).eps * total
     return values[known], left[:, known], tail_energy
+
+
+def spectrum_by_qr(
+    blocks: Iterable[SnapshotRows],
+) -> tuple[Float[np.ndarray, " r"], Inexact[np.ndarray, "m r"], float]:
+    """As `spectrum_of_gram`, but down to round-off, and from the matrix's blocks of columns."""
+    upper, size = None, 0
+    for block in blocks:
+        upper, size = absorb_columns(upper, block), size + block.shape[1]
+    assert upper is not None
+    left, values, _ = np.linalg.svd(upper.T)
+    known = values > 2 * np.sqrt(size) * np.finfo(float).eps * np.linalg.norm(values)
+    return values[known], left[:, known], float(np.sum(values[~known] ** 2))
 
 
 def randomized_svd(snapshots: SnapshotRows, weights: HostWeights, rank: int, seed: int) -> Spectrum:

@@ -36,10 +36,17 @@ def triangle(rows: SnapshotRows) -> Inexact[np.ndarray, "_ m"]:
     count, size = rows.shape
     if size <= max(count, _COLUMNS):
         return np.asarray(np.linalg.qr(rows.T, mode="r"))
-    absorb = scipy.linalg.get_lapack_funcs("tpqrt", (rows,))
-    upper = np.zeros((count, count), rows.dtype, order="F")
-    for start in range(0, size, _COLUMNS):
-        piece = np.array(rows[:, start : start + _COLUMNS].T, order="F")
+    return absorb_columns(None, rows)
+
+
+def absorb_columns(
+    upper: Inexact[np.ndarray, "m m"] | None, columns: Inexact[np.ndarray, "m _"]
+) -> Inexact[np.ndarray, "m m"]:
+    """`triangle` of these columns and the earlier ones, whose R is `upper` and is overwritten."""
+    count, absorb = len(columns), scipy.linalg.get_lapack_funcs("tpqrt", (columns,))
+    upper = np.zeros((count, count), columns.dtype, order="F") if upper is None else upper
+    for start in range(0, columns.shape[1], _COLUMNS):
+        piece = np.array(columns[:, start : start + _COLUMNS].T, order="F")
         upper = absorb(0, min(count, 32), upper, piece, overwrite_a=True, overwrite_b=True)[0]
     return upper
 

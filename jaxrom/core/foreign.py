@@ -10,10 +10,11 @@ import scipy.sparse
 _TIME_DIMENSIONS = ("time", "Time", "t")
 
 
-def from_other_library(value: Any, time_axis: int = 0) -> Any:
+def from_other_library(value: Any, time_axis: int = 0, span: Any = ...) -> Any:
     """A NumPy array in native byte order, masked only if its mask hides something.
 
     An xarray Dataset gives a dict of them. What no such library made is returned as it is.
+    `span` is the part of an HDF5 or NetCDF dataset to read.
     """
     library = type(value).__module__.split(".")[0]
     if library == "xarray":
@@ -23,11 +24,11 @@ def from_other_library(value: Any, time_axis: int = 0) -> Any:
     elif library == "pandas" and hasattr(value, "to_numpy"):
         value = _from_pandas(value)
     elif library == "netCDF4":
-        value = value[...]  # np.asarray would drop the mask.
+        value = value[span]  # np.asarray would drop the mask.
     elif type(value).__name__ == "netcdf_variable":  # SciPy's.
         value = mask_fills(value[...], vars(value))
     elif library == "h5py" and hasattr(value, "shape"):
-        value = mask_fills(value[...], value.attrs)
+        value = mask_fills(value[span], value.attrs)
     elif scipy.sparse.issparse(value):
         value = value.toarray()
     if not isinstance(value, np.ndarray):
@@ -65,8 +66,11 @@ def _from_pandas(table: Any) -> np.ndarray:
     return values
 
 
-def without_mask(snapshots: Any, name: str) -> Any:
-    """Snapshots with 0 under a mask that is the same at all times. No mode then reaches there."""
+def without_mask(snapshots: Any, name: str, skipped: int = 0) -> Any:
+    """Snapshots with 0 under a mask that is the same at all times. No mode then reaches there.
+
+    For errors, the snapshots after the first are numbered from `skipped` + 1.
+    """
     if not np.ma.isMaskedArray(snapshots):
         return snapshots
     mask = np.ma.getmaskarray(snapshots)
@@ -74,8 +78,9 @@ def without_mask(snapshots: Any, name: str) -> Any:
         raise ValueError(f"Every value of {name} is masked or missing. Check the mask.")
     if mask.ndim < 2 or not (mask == mask[0]).all():
         extra = (mask & ~mask.all(axis=0)).reshape(len(mask), -1).any(axis=1)
+        number = skipped + np.argmax(extra) if np.argmax(extra) else 0
         raise ValueError(
-            f"Snapshot {np.argmax(extra)} of {name} is masked or NaN where others are not. Only a "
+            f"Snapshot {number} of {name} is masked or NaN where others are not. Only a "
             "mask that is the same at all times is left out: fill the gaps, drop such snapshots, "
             "or mask those entries throughout."
         )

@@ -2,7 +2,7 @@
 
 import enum
 from collections.abc import Iterator, Sequence
-from typing import Any, TypeVar
+from typing import Any, ClassVar, TypeVar
 
 import diffrax
 import equinox as eqx
@@ -12,6 +12,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Bool, Float, Int, PyTree
 
 from jaxrom.core.arrays import gather, is_finite, is_mapped, map_arrays, own_copy, with_own_copies
+from jaxrom.core.chunks import as_mapped, chunks_of, stacked_in_a_file
 from jaxrom.core.fields import Fields
 from jaxrom.core.foreign import as_times, from_other_library, without_mask
 from jaxrom.core.inputs import as_args, as_inexact, is_list_of_numbers, is_traced
@@ -47,7 +48,8 @@ class Status(enum.IntEnum):
 class Solution(Kind):
     """States at a list of times, with the parameters that made them.
 
-    It keeps a copy of each NumPy array that it is given, but leaves a memory map in its file.
+    It keeps a copy of each NumPy array that it is given, but leaves a memory map in its file. A
+    large HDF5 or NetCDF dataset is copied to a temporary file, and not into memory.
 
     Attributes:
         ts: The times.
@@ -66,6 +68,9 @@ class Solution(Kind):
     status: Int[Array, ""]
     stats: dict[str, Array]
 
+    # Whether its states are known to be finite, so that they need not be read to see that.
+    is_checked: ClassVar[bool] = False
+
     def __init__(
         self,
         ts: Float[ArrayLike, " times"] | Sequence[float],
@@ -80,7 +85,7 @@ class Solution(Kind):
         if stats is not None:
             self.ys = with_own_copies(ys)  # From a solve, which may have saved integers or flags.
         else:
-            self.ys = _as_states(jax.tree.map(from_other_library, ys), self.ts.size)
+            self.ys = _as_states(ys, self.ts.size)
         self.args = as_args(args)
         self.status = jnp.asarray(own_copy(status), jnp.int32)
         self.stats = with_own_copies(stats or {})
@@ -119,6 +124,9 @@ class Solution(Kind):
 
 
 def _as_states(ys: PyTree, count: int) -> PyTree:
+    if _is_list_of_states(ys, count) and all(type(y) is np.memmap for y in ys):
+        ys = stacked_in_a_file(ys)
+    ys = jax.tree.map(lambda leaf: from_other_library(as_mapped(leaf)), ys)
     if _is_list_of_states(ys, count):
         if not any(map(np.ma.isMaskedArray, ys)):
             return jnp.stack([as_inexact(y, "ys") for y in ys])
@@ -134,7 +142,7 @@ def _as_states(ys: PyTree, count: int) -> PyTree:
 def _is_list_of_states(ys: Any, count: int) -> bool:
     return (
         isinstance(ys, list)
-        and len(ys) == count
+        and len(ys) == count > 0
         and all(eqx.is_array(y) and y.shape == ys[0].shape for y in ys)
     )
 
@@ -202,17 +210,20 @@ def as_runs(data: Data, name: str = "data") -> list[Solution]:
                 f"The times of trajectory {number} of {name} are not in order. Sort its snapshots "
                 "by time, and give each run a Solution of its own."
             )
-        if not is_traced(run.ys):
+        if not (run.is_checked or is_traced(run.ys)):
             require_finite(run.ys, f"trajectory {number} of {name}")
     return runs
 
 
 def require_finite(snapshots: PyTree, name: str, first: int = 0) -> None:
     for leaf in jax.tree.leaves(snapshots):
-        if not is_finite(leaf):
-            finite = np.isfinite(gather(leaf)).all(axis=tuple(range(1, leaf.ndim)))
+        for times, chunk in chunks_of(leaf):
+            if is_finite(chunk):
+                continue
+            finite = np.isfinite(gather(chunk)).all(axis=tuple(range(1, leaf.ndim)))
+            number = first + times.start + np.argmin(finite)
             raise ValueError(
-                f"Snapshot {first + np.argmin(finite)} of {name} holds NaN or inf. Drop such "
+                f"Snapshot {number} of {name} holds NaN or inf. Drop such "
                 "snapshots, or rerun the solve that made them. If NaN marks what lies outside the "
                 "domain, pass np.ma.masked_invalid(ys)."
             )

@@ -6,6 +6,7 @@ from typing import Any
 import numpy as np
 
 from jaxrom.basis.layout import cut
+from jaxrom.core.scratch import work_array
 from jaxrom.core.solution import spread
 from jaxrom.core.tangents import linearize
 from jaxrom.folding.frame import Frame, Point
@@ -38,7 +39,7 @@ class WholeTerms:
         if not self._terms:
             return {}
         frame, sizes = self._frame, list(map(real_size, self._terms))
-        found = [np.empty((2, len(points), size)) for size in sizes]
+        found = [work_array((2, len(points), size), float) for size in sizes]
         noise = np.random.default_rng(0).standard_normal((len(points), len(frame.directions)))
         states, directions = frame.states([x.z for x in points]), frame.changes(list(noise))
         for index, (point, y, direction) in enumerate(zip(points, states, directions, strict=True)):

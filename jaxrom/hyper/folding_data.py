@@ -15,6 +15,7 @@ from jaxrom.core.types import State
 from jaxrom.folding.frame import Frame, Point, Rows
 from jaxrom.folding.traced import trace_rhs
 from jaxrom.hyper.request import Request
+from jaxrom.hyper.training import path_of
 
 Metric = Callable[[State], State]
 
@@ -43,7 +44,7 @@ class FoldingData:
         self.points = []
         for run, args in zip(request.runs, every_args, strict=True):
             parameters, _ = self.traced.read(request.rom.rhs, args)
-            path = self._real(request.basis.encode(run.ys))
+            path = self._real(path_of(run, basis, request.basis))
             times = np.asarray(run.ts).tolist()
             self.points += [Point(t, z, parameters) for t, z in zip(times, path, strict=True)]
 

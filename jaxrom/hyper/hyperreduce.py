@@ -5,8 +5,10 @@ from typing import Any, Literal, TypeVar
 import numpy as np
 
 from jaxrom.basis import Basis
+from jaxrom.core.chunks import lies_in_files
 from jaxrom.core.inputs import one_of, positive_integer
 from jaxrom.core.kinds import is_built_in, kinds_of
+from jaxrom.core.scratch import sparing_memory
 from jaxrom.core.solution import Data, as_runs, with_inputs_alike
 from jaxrom.core.trees import with_fields
 from jaxrom.hyper.folded_mass import folded_mass
@@ -117,10 +119,11 @@ def hyperreduce(
         scheme=scheme,
         by_hand=by_hand,
     )
-    if rom.space.flat_patches:
-        sample: AbstractEvaluator = PatchedSample.of(evaluator, request)
-    else:
-        sample = evaluator.build(request)
+    with sparing_memory(lies_in_files([run.ys for run in runs])):
+        if rom.space.flat_patches:
+            sample: AbstractEvaluator = PatchedSample.of(evaluator, request)
+        else:
+            sample = evaluator.build(request)
     rom = rom.with_sample(sample).with_reference(request.reference.building_from(rom.rhs))
     if rom.reduced_mass is not None and not rom.least_squares:
         rom = with_fields(rom, reduced_mass=folded_mass(rom.reduced_mass, request))

@@ -12,6 +12,7 @@ from jaxtyping import Float, Inexact
 
 from jaxrom.basis import Basis
 from jaxrom.basis.weights import to_host
+from jaxrom.core.scratch import work_array
 from jaxrom.core.solution import Solution
 from jaxrom.hyper import training
 from jaxrom.hyper.fitting import GappyFit, GramPod, choose_rank
@@ -185,7 +186,7 @@ class Request:
         return training.collect(function, items, count, transform, self._allocate)
 
     def _allocate(self, shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        return np.empty(shape, dtype)
+        return work_array(shape, dtype)
 
     @property
     def _wanted(self) -> int:

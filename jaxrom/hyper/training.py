@@ -12,7 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact, Int, PyTree
 
+from jaxrom.basis import Basis
+from jaxrom.basis.encoding import known_coordinates
 from jaxrom.basis.layout import Layout
+from jaxrom.core.chunks import map_chunks
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import linearize
 from jaxrom.core.trees import as_real_vector, index_leaves
@@ -60,14 +63,23 @@ class TrainingVectors(NamedTuple):
 
 def points(rom: AbstractReducedModel, runs: list[Solution], most: int) -> list[ProjectedSnapshot]:
     """Snapshots spread over all the runs, each with its own time and `args`."""
-    basis, every = HostBasis(rom.basis), []
-    for number, run in enumerate(runs):
+    basis, found = HostBasis(rom.basis), []
+    sources = np.vstack([[(number, i) for i in range(len(x.ts))] for number, x in enumerate(runs)])
+    sources = sources[spread(range(len(sources)), most)]
+    for number in np.unique(sources[:, 0]):
+        run = runs[number]
         dtype = np.result_type(basis.dtype, *(leaf.dtype for leaf in jax.tree.leaves(run.ys)))
-        ts, path = np.asarray(run.ts), basis.encode(run.ys).astype(dtype)
-        every += [
-            ProjectedSnapshot(t, path[i], run.args, np.array([number, i])) for i, t in enumerate(ts)
-        ]
-    return spread(every, most)
+        ts, path = np.asarray(run.ts), path_of(run, rom.basis, basis).astype(dtype)
+        own = sources[sources[:, 0] == number]
+        found += [ProjectedSnapshot(ts[x[1]], path[x[1]], run.args, x) for x in own]
+    return found
+
+
+def path_of(run: Solution, basis: Basis, on_host: HostBasis) -> Inexact[np.ndarray, "times k"]:
+    """The run's coordinates, with nothing compiled."""
+    if (known := known_coordinates(basis, run)) is not None:
+        return known
+    return map_chunks(lambda _, ys: on_host.encode(ys), run.ys)
 
 
 def parent_steps(

@@ -4,17 +4,14 @@ import itertools
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-import jax
-import jax.numpy as jnp
 import numpy as np
-from jaxtyping import Array, Float, Inexact, Int, PyTree
+from jaxtyping import Float, Inexact, Int
 from scipy.interpolate import BSpline, make_interp_spline
 
 from jaxrom.basis import Basis
+from jaxrom.basis.encoding import encoding_of
 from jaxrom.core.products import inner
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import subtract
-from jaxrom.runtime.compile import tuned_jit
 
 _SPLINE_DEGREE = 5
 # An interval is a jump if the state moves this many times as fast, and as far, as in both its
@@ -93,7 +90,7 @@ def trajectories_of(
     basis: Basis,
 ) -> list[Trajectory]:
     """The run's smooth stretches of two states or more. A time that repeats ends one."""
-    states, lost, fluctuation = jax.device_get(_encode(basis, run.ys))
+    states, lost, fluctuation = encoding_of(basis, run)
     ts, states = np.asarray(run.ts, float), as_real(states)
     whole = Trajectory(
         number, parameters, inputs, ts, states, lost.astype(float), fluctuation.astype(float)
@@ -115,17 +112,6 @@ def metric_of(basis: Basis, is_complex: bool) -> Float[np.ndarray, "real real"]:
     if not is_complex:
         return gram.real
     return np.kron(gram.real, np.eye(2)) + np.kron(gram.imag, [[0, -1], [1, 0]])
-
-
-@tuned_jit
-def _encode(basis: Basis, ys: PyTree) -> tuple[Array, Array, Array]:
-    def squares(states: PyTree) -> Array:
-        flatten = basis.layout.flatten
-        return jnp.sum(flatten(states).conj() * flatten(basis.weigh(states)), axis=-1).real
-
-    a = basis.encode(ys)
-    changes = jax.tree.map(lambda y: (y - y[0]) - (y - y[0]).mean(axis=0), ys)
-    return a, squares(subtract(ys, basis.decode(a))), squares(changes)
 
 
 def _jumps(trajectory: Trajectory) -> np.ndarray:

@@ -6,7 +6,9 @@ import numpy as np
 from jaxtyping import Inexact
 
 from jaxrom.basis import Basis
+from jaxrom.basis.encoding import coordinates_of
 from jaxrom.basis.snapshots import as_snapshots
+from jaxrom.core.chunks import map_chunks
 from jaxrom.core.inputs import positive_integer
 from jaxrom.core.solution import as_runs, is_data, require_finite
 from jaxrom.runtime.compile import under_transformation
@@ -24,10 +26,10 @@ def encoded(basis: Basis, data: Any) -> Points:
             "jaxrom.pod(data, rank=200, center=True)."
         )
     if is_data(data):
-        batches = [run.ys for run in as_runs(data)]
+        zs = np.concatenate([coordinates_of(basis, run) for run in as_runs(data)])
     else:
-        batches = [as_snapshots(data, "the snapshots")]
-    zs = np.concatenate([basis.encode(states) for states in batches])
+        states = as_snapshots(data, "the snapshots")
+        zs = np.asarray(map_chunks(lambda _, ys: basis.encode(ys), states))
     require_finite(zs, "the data")
     return zs.astype(np.result_type(zs, float))
 

@@ -9,10 +9,11 @@ from jaxtyping import Bool, Float, Inexact
 
 from jaxrom.basis import Basis
 from jaxrom.basis.blockwise import as_slice
+from jaxrom.basis.scatter import Scatter
 from jaxrom.basis.weights import to_host, weigh
 from jaxrom.core.solution import Solution
 from jaxrom.core.variables import Variables
-from jaxrom.validation.scales import PerVariable, flat_snapshots
+from jaxrom.validation.scales import PerVariable, Snapshots, flat_chunks
 
 Path = Inexact[np.ndarray, "times k"]
 Mask = Bool[np.ndarray, " _"]
@@ -112,39 +113,53 @@ class RunProjector:
     def project(
         self, full: Solution, judged: Mask, held_out: bool, times: Any = slice(None)
     ) -> ProjectedRun:
-        ys = flat_snapshots(full) - self._center
-        products = np.stack([ys[:, rows] @ duals.T for rows, _, duals in self._parts])
-        z = products.sum(axis=0)
-        if (
-            self._weights is not None and self._weights.ndim == 2
-        ):  # A matrix may couple the variables.
-            z = weigh(self._weights, ys) @ self._modes.conj().T
-        first_residual = self._squares(ys[:1] - z[:1] @ self._modes).sum()
-
-        ys, counted = ys[times], z[times]
-        overlaps = products[:, times] - counted @ self._grams
-        squares = self._squares(ys)
-        # This spares a product with the modes, which is made only if the difference cancels.
-        residuals = squares - _quadratic_form(self._grams, counted)
-        residuals -= 2 * _products(overlaps, counted).sum(axis=1)
-        if (residuals < _CANCELLED * squares).any():
-            residuals = self._squares(ys - counted @ self._modes)
-        ys -= ys.mean(axis=0)
-        fluctuations = self._squares(ys)
+        counts = np.zeros(len(full.ts), bool)
+        counts[times] = True
+        paths, overlaps, residuals, scatter = [], [], 0.0, Scatter(self._squares)
+        for span, states in flat_chunks(full):
+            ys = states - self._center
+            z, products = self._coordinates(ys)
+            paths.append(z)
+            if span.start == 0:
+                first_residual = self._squares(ys[:1] - z[:1] @ self._modes).sum()
+            if counts[span].any():
+                own = as_slice(np.flatnonzero(counts[span]))
+                ys, z = ys[own], z[own]
+                overlaps.append(products[:, own] - z @ self._grams)
+                residuals = residuals + self._residuals(ys, z, overlaps[-1])
+                scatter.add(ys)
         return ProjectedRun(
             full=full,
             times=times,
             held_out=held_out,
-            judged=judged & (fluctuations > 0),
-            coordinates=z,
+            judged=judged & (scatter.total > 0),
+            coordinates=np.concatenate(paths),
             grams=self._grams,
-            overlaps=overlaps,
-            residuals=residuals,
-            fluctuations=fluctuations,
+            overlaps=np.concatenate(overlaps, axis=1),
+            residuals=np.asarray(residuals),
+            fluctuations=scatter.total,
             first_residual=float(first_residual),
         )
 
-    def _squares(self, ys: Inexact[np.ndarray, "times n"]) -> PerVariable:
+    def _coordinates(self, ys: Snapshots) -> tuple[Path, Inexact[np.ndarray, "variables times k"]]:
+        """Of centred states, with each variable's VᴴM y."""
+        products = np.stack([ys[:, rows] @ duals.T for rows, _, duals in self._parts])
+        if self._weights is not None and self._weights.ndim == 2:  # It may couple the variables.
+            return weigh(self._weights, ys) @ self._modes.conj().T, products
+        return products.sum(axis=0), products
+
+    def _residuals(
+        self, ys: Snapshots, z: Path, overlaps: Inexact[np.ndarray, "variables times k"]
+    ) -> PerVariable:
+        # This spares a product with the modes, which is made only if the difference cancels.
+        squares = self._squares(ys)
+        residuals = squares - _quadratic_form(self._grams, z)
+        residuals -= 2 * _products(overlaps, z).sum(axis=1)
+        if (residuals < _CANCELLED * squares).any():
+            return self._squares(ys - z @ self._modes)
+        return residuals
+
+    def _squares(self, ys: Snapshots) -> PerVariable:
         """Σ ‖y‖² over the times."""
         squares = []
         for rows, weights, _ in self._parts:
