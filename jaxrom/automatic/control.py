@@ -1,8 +1,9 @@
 """A model as a controller sees it: one step with the inputs held, and its Jacobians."""
 
 import functools
+import math
 from collections.abc import Mapping
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, NoReturn
 
 import equinox as eqx
 import jax
@@ -12,7 +13,7 @@ import scipy.linalg
 from jaxtyping import Array, Float
 
 from jaxrom.analysis.logarithm import matrix_logarithm
-from jaxrom.core.inputs import as_args, as_inexact, is_traced
+from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.products import matmul
 from jaxrom.core.signal import holding, scalar_names
 from jaxrom.core.types import Args, Coordinates
@@ -56,35 +57,43 @@ class Plant(NamedTuple):
         takes_own_step = self.rom.stepping is not None and isinstance(self.scheme, Euler)
         return takes_own_step or self.rom.least_squares
 
-    def require_one_step(self) -> None:
+    def with_one_step(self) -> "Plant":
+        """Itself, unless its scheme needs a history."""
         if self.scheme.history_length > 1 and not self.scheme.restartable:
             raise ValueError(
                 f"{type(self.scheme).__name__} reads earlier states, which one step does not have. "
                 "Call reduce with a one-step scheme, such as scheme=jaxrom.CrankNicolson()."
             )
+        return self
 
 
-def read_inputs(u: Any, shapes: dict[str, tuple[int, ...]]) -> Inputs:
+def read_inputs(u: Any, shapes: dict[str, tuple[int, ...]]) -> Any:
     """From an array, or a dictionary by the names of the signals or of their scalars."""
-    names = scalar_names(shapes)
-    xp: Any = jnp if is_traced(u) else np
+    xp: Any = np if type(u) is np.ndarray or not is_traced(u) else jnp
+    count = sum(map(math.prod, shapes.values()))
     if isinstance(u, Mapping):
-        keys = list(shapes) if u.keys() == shapes.keys() else names
+        keys = list(shapes) if u.keys() == shapes.keys() else scalar_names(shapes)
         sizes = [np.size(u.get(key, [])) for key in keys]
-        fits = u.keys() == set(keys) and sizes == [np.prod(shapes.get(key, ())) for key in keys]
-        found = f"the keys {list(u)} with {[np.size(x) for x in u.values()]} numbers"
-        u = xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(u[x])) for x in keys if fits)])
-    else:
-        u = xp.zeros(0) if u is None else xp.asarray(u)
-        fits, found = u.size == len(names), f"the shape {u.shape}"
-    if not fits:
-        raise ValueError(
-            f"u has {found}, but this model has {len(names)} inputs: {names}. Give an array in "
-            "that order, or a dict by those names."
-        )
-    if xp is np and not np.isfinite(u).all():
-        raise ValueError(f"The input {names[np.isfinite(u.ravel()).argmin()]} is NaN or inf.")
-    return as_inexact(u.ravel().astype(jnp.result_type(float)), "u")
+        if u.keys() != set(keys) or sizes != [math.prod(shapes.get(key, ())) for key in keys]:
+            _refuse_inputs(
+                f"the keys {list(u)} with {list(map(np.size, u.values()))} numbers", shapes
+            )
+        u = xp.concatenate([xp.zeros(0), *(xp.ravel(xp.asarray(u[key])) for key in keys)])
+    u = xp.zeros(0) if u is None else xp.asarray(u)
+    if u.size != count:
+        _refuse_inputs(f"the shape {u.shape}", shapes)
+    u = u.ravel().astype(jax.dtypes.canonicalize_dtype(float))
+    if xp is np and count and not (finite := np.isfinite(u)).all():
+        raise ValueError(f"The input {scalar_names(shapes)[finite.argmin()]} is NaN or inf.")
+    return u
+
+
+def _refuse_inputs(found: str, shapes: dict[str, tuple[int, ...]]) -> NoReturn:
+    names = scalar_names(shapes)
+    raise ValueError(
+        f"u has {found}, but this model has {len(names)} inputs: {names}. Give an array in "
+        "that order, or a dict by those names."
+    )
 
 
 def _workload(plant: Plant, *_: Any) -> Workload:
@@ -117,7 +126,7 @@ def linearized(
     plant: Plant, t: Array, a: Coordinates, u: Inputs, args: Args, discrete: bool
 ) -> StateSpace:
     if discrete or plant.is_map:
-        plant.require_one_step()
+        plant = plant.with_one_step()
     elif plant.rom.has_mass:
         return _eliminated(plant, t, a, u, args, _differential_coordinates(plant.rom))
     found, exists = _linearized(plant, t, a, u, args, discrete)

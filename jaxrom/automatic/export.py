@@ -75,8 +75,7 @@ def export(
         )
     validity = getattr(model, "validity", None)
     ranges = validity.args if isinstance(validity, Validity) else validity
-    varied = [name for name, x in ranges.samples.items() if len(x) > 1] if ranges else []
-    free = FreeParameters.of(args := start_args(model, args), varied)
+    free = FreeParameters.of(args := start_args(model, args), ranges.varied if ranges else [])
     rom.require_args(args)
 
     if isinstance(model, SteadyReduction):

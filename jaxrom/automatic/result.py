@@ -19,14 +19,14 @@ from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.summary import Summary
 from jaxrom.automatic.warm import WarmCall
 from jaxrom.basis import Basis
-from jaxrom.core.inputs import as_args, as_inexact, is_traced
+from jaxrom.core.inputs import as_args, as_arguments, as_inexact, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.signal import input_shapes, scalar_names
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
 from jaxrom.core.warnings import ExtrapolationWarning, warn
-from jaxrom.hyper.reduced_outputs import OutputFunctions, Outputs, ReducedOutputs
+from jaxrom.hyper.reduced_outputs import OutputFunctions, Outputs, ReducedOutputs, along_path
 from jaxrom.integrate.failure import SolveError
 from jaxrom.integrate.grid import read_times
 from jaxrom.integrate.scheme import AbstractScheme
@@ -37,6 +37,7 @@ from jaxrom.integrate.sweep import sweep
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.prepared import PreparedFor
 from jaxrom.validation.defect import DefectCheck, Finding, SteppedModel
 from jaxrom.validation.domain import Unrecorded, Validity
 from jaxrom.validation.estimate import Companion, Paths, widened, worst_error
@@ -49,6 +50,10 @@ _UNSEEN = "So this call brings in something that training never showed, and its 
 
 # The estimates of some calls, and the worst defect of each.
 Estimate = tuple[Float[Array, "*members"], Finding | None]
+# A time, coordinates, inputs and args.
+Point = tuple[Any, Any, Any, Args]
+
+_one_step, _observed, _along = PreparedFor(one_step), PreparedFor(observed), PreparedFor(along_path)
 
 
 class Reduction(Summary, Kind):
@@ -169,9 +174,8 @@ class Reduction(Summary, Kind):
 
     def outputs(self, y0: PyTree, ts: Any, **options: Any) -> Outputs:
         """The outputs of `solve` by name, with time first. The state is never decoded."""
-        outputs = self.required_outputs
         run = self.solve(y0, ts, **options)
-        return outputs.along(run.ts, run.ys, run.args)
+        return _along(self, lambda: self.required_outputs, run.ts, run.ys, run.args)
 
     def steady(self, y0: PyTree = None, *, args: Args = None) -> SteadyState:
         """Coordinates at which the model is at rest, from the full state `y0` or the data's mean.
@@ -200,14 +204,13 @@ class Reduction(Summary, Kind):
             args: As for `solve`, but the signals' own values are not read. It may be left out if
                 nothing else differs between the training runs.
         """
-        plant = self._plant._replace(outputs=None)
-        plant.require_one_step()
-        return one_step(plant, *self._point(t, a, u, args))
+        point = self._point(t, a, u, args)
+        return _one_step(self, lambda: self._checked_plant(point, None).with_one_step(), *point)
 
     def observe(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Outputs:
         """The outputs at one point, by name. The arguments are `step`'s."""
-        plant = self._plant._replace(outputs=self.required_outputs)
-        return observed(plant, *self._point(t, a, u, args))
+        point = self._point(t, a, u, args)
+        return _observed(self, lambda: self._checked_plant(point, self.required_outputs), *point)
 
     def linearize(
         self, t: Any, a: Any, u: Any = None, *, args: Args = None, discrete: bool = False
@@ -220,7 +223,8 @@ class Reduction(Summary, Kind):
         Args:
             discrete: Whether A and B are those of one `step`, in place of those of ȧ.
         """
-        return linearized(self._plant, *self._point(t, a, u, args), bool(discrete))
+        point = self._point(t, a, u, args)
+        return linearized(self._checked_plant(point, self.reduced_outputs), *point, bool(discrete))
 
     def sweep(
         self,
@@ -338,31 +342,36 @@ class Reduction(Summary, Kind):
         return larger_basis(self.rom, self.companion.rom)
 
     @property
-    def _plant(self) -> Plant:
-        outputs = self.reduced_outputs and with_fields(self.reduced_outputs, probe=None)
-        return Plant(self.rom, self.dt, self.scheme, outputs)
-
-    @property
     def _input_shapes(self) -> dict[str, tuple[int, ...]]:
         inputs = self.validity and self.validity.inputs
         return inputs.signal_shapes if inputs else {}
 
-    def _point(self, t: Any, a: Any, u: Any, args: Args) -> tuple[Array, Array, Array, Args]:
+    def _point(self, t: Any, a: Any, u: Any, args: Args) -> Point:
+        """With the checks of its values. `_checked_plant` has those of its form."""
+        rom, validity = self.rom, self.validity
         u = read_inputs(u, self._input_shapes)
-        if args is None and self.validity is not None and not self.validity.args.summary():
-            args = self.rom.reference.args if self.starts is None else self.starts.args
+        if args is None and validity is not None and not validity.args.varied:
+            args = rom.reference.args if self.starts is None else self.starts.args
+        rom.require_args(args)
+        t = float(t) if isinstance(t, int | float) else as_inexact(t, "t")
+        is_ready = isinstance(a, jax.Array | np.ndarray) and a.dtype == float == u.dtype
+        t, a, args = as_arguments((t, a if is_ready else rom.basis.as_coordinates(a), args))
+        return t, a, u, args
+
+    def _checked_plant(self, point: Point, outputs: ReducedOutputs | None) -> Plant:
+        t, a, _, args = point
         if (given := input_shapes(args)) != self._input_shapes:
             raise ValueError(
                 f"args has signals of the shapes {given}, and this model's are {self._input_shapes}"
                 ". Pass args= as for solve, with any signals of those shapes."
             )
-        self.rom.require_args(args)
-        if (a := self.rom.basis.as_coordinates(a)).ndim != 1 or np.ndim(t):
+        if self.rom.basis.as_coordinates(a).ndim != 1 or np.ndim(t):
             raise ValueError(
                 f"t must be one time and a one state, not of shapes {np.shape(t)} and {a.shape}. "
                 "Use jax.vmap for a batch."
             )
-        return as_inexact(t, "t"), a, u, as_args(args)
+        outputs = outputs and with_fields(outputs, probe=None)
+        return Plant(self.rom, self.dt, self.scheme, outputs)
 
     @property
     def _stepped(self) -> SteppedModel:

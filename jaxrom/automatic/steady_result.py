@@ -18,9 +18,11 @@ from jaxrom.automatic.steady_model import (
     estimate,
     solve_each,
     solve_one,
+    solve_within,
 )
 from jaxrom.automatic.summary import Summary
-from jaxrom.core.inputs import as_args, is_traced
+from jaxrom.core.arrays import arrays_of
+from jaxrom.core.inputs import as_args, as_arguments, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import construct, nan_unless, with_fields
 from jaxrom.core.types import Args, RightHandSide
@@ -32,9 +34,12 @@ from jaxrom.integrate.steady_sweep import map_in_groups
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit, under_transformation
+from jaxrom.runtime.prepared import LatestCalls, PreparedCall
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.validation.correction import NewtonCorrection, SteadyScales
 from jaxrom.validation.ranges import Ranges
+
+_latest = LatestCalls[PreparedCall[tuple[SteadyState, Array]]]()
 
 
 class SteadyReduction(Summary, Kind):
@@ -85,16 +90,17 @@ class SteadyReduction(Summary, Kind):
         There is an `ExtrapolationWarning` if `args` leaves what was validated. A batch flags each
         such member in `stats["extrapolated"]`.
         """
-        model, transformed = SteadyModel(self.rom, self.starts), under_transformation()
         self.rom.require_args(args)
+        call = None if y0 is not None or under_transformation() else _latest.get(self)
+        if call is not None and (arrays := call.arrays_of(as_arguments(args), None)) is not None:
+            found, is_usual = call(arrays)
+            if np.asarray(is_usual):
+                return found
         if self.validity.is_batch(args):
-            return self._steady_each(model, y0, args, transformed)
-        guess = None if y0 is None else self.rom.basis.encode(initial_state(y0, args))
-        found: SteadyState = solve_one(model, as_args(args), transformed, guess)
+            return self._steady_each(y0, args)
+        found = self._steady_one(y0, args)
         if departures := " ".join(self.validity.departures(args)):
             warn(f"{departures} See estimate_error, or widen the bounds.", ExtrapolationWarning)
-        if not is_traced(found.status):
-            warn_of_failure(found)
         return found
 
     def outputs(self, y0: Any = None, ts: Any = None, *, args: Args = None) -> Outputs:
@@ -122,14 +128,14 @@ class SteadyReduction(Summary, Kind):
                 "This estimate is of the outputs, and files hold no code. Load the model with "
                 "load(path, rhs, outputs={name: f})."
             )
-        found = SteadyReduction.steady(
-            with_fields(self, validity=self.validity.unbounded()), y0, args=args
-        )
+        self.rom.require_args(args)
+        is_batch = self.validity.is_batch(args)
+        found = self._solve_each(y0, args)[0] if is_batch else self._steady_one(y0, args)
         correction, outputs = self.correction, self.reduced_outputs
         full, settings = prepare_steady(self.rom.full_model, correction.y, correction.args)
         judge = Judge(self.scales, outputs, self.output_functions if self.judges_outputs else None)
         estimator = Estimator(judge, correction, full, settings)
-        return _estimates(estimator, self.rom, found, bool(np.ndim(found.status)))
+        return _estimates(estimator, self.rom, found, is_batch)
 
     def saved(self) -> dict[str, Any]:
         validity = dataclasses.asdict(self.validity)
@@ -151,13 +157,28 @@ class SteadyReduction(Summary, Kind):
             self, reduced_outputs=reduced, output_functions=functions if has_all else None
         )
 
-    def _steady_each(
-        self, model: SteadyModel, y0: Any, args: Args, transformed: bool
-    ) -> SteadyState:
+    def _steady_one(self, y0: Any, args: Args) -> SteadyState:
+        model, args = SteadyModel(self.rom, self.starts), as_args(args)
+        guess = None if y0 is None else self.rom.basis.encode(initial_state(y0, args))
+        if under_transformation():
+            found = solve_one(model, args, True, guess)
+        else:
+            call = PreparedCall(solve_within, (model, self.validity.holds), (args, guess))
+            found, _ = _latest.keep(self, None, call)(arrays_of((args, guess)))
+        if not is_traced(found.status):
+            warn_of_failure(found)
+        return found
+
+    def _solve_each(self, y0: Any, args: Args) -> tuple[SteadyState, dict[str, Any]]:
         if y0 is not None:
             raise ValueError("A batch starts from the nearest training states. Leave y0 out.")
-        _, batch, count = read_members(self.rom, {"args": args, "tau": None}, "args")
-        found: SteadyState = solve_each(model, batch["args"], transformed)
+        _, batch, _ = read_members(self.rom, {"args": args, "tau": None}, "args")
+        model = SteadyModel(self.rom, self.starts)
+        return solve_each(model, batch["args"], under_transformation()), batch
+
+    def _steady_each(self, y0: Any, args: Args) -> SteadyState:
+        found, batch = self._solve_each(y0, args)
+        count = len(found.status)
         outside = ~self.validity.holds(batch["args"]) | np.zeros(count, bool)
         if not is_traced(outside) and outside.any():
             first = int(outside.argmax())

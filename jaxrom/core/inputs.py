@@ -16,6 +16,7 @@ from jaxrom.core.types import Args
 from jaxrom.core.warnings import PrecisionWarning, warn
 
 _WIDE_FLOATS = tuple(map(np.dtype, ("float64", "float32", "complex128", "complex64")))
+_DOUBLE, _SINGLE = _WIDE_FLOATS[:2]
 
 _to_device = jax.jit(lambda array: array)
 
@@ -35,11 +36,7 @@ def warn_if_narrowed(dtype: np.dtype, name: str) -> None:
 
 def as_inexact(value: Any, name: str) -> Inexact[Array, "..."]:
     """A floating-point array that is not weakly typed: weak and strong types compile apart."""
-    if (
-        isinstance(value, jax.Array)
-        and value.dtype in _WIDE_FLOATS
-        and not jax.typeof(value).weak_type
-    ):
+    if isinstance(value, jax.Array) and value.dtype in _WIDE_FLOATS and not value.weak_type:
         return value
     if type(value) is float:  # `jnp.asarray` would be a sixth of a small solve's time.
         return _to_device(np.array(value, jax.dtypes.canonicalize_dtype(float)))
@@ -100,20 +97,21 @@ def as_args(args: Args) -> Any:
     return jax.tree.map(convert, args)
 
 
-def as_args_for_one_call(args: Args) -> Any:
-    """`as_args`, for a program that is waited for. It takes NumPy's floats as they are."""
-    dtype = np.dtype(float if jax.config.jax_enable_x64 else np.float32)  # type: ignore[attr-defined]
+def as_arguments(tree: PyTree) -> Any:
+    """`as_args`, for a program that is called at once. That moves NumPy's floats faster itself."""
+    dtype = _DOUBLE if jax.config.jax_enable_x64 else _SINGLE  # type: ignore[attr-defined]
 
     def convert(leaf: Any) -> Any:
-        if type(leaf) is float:
+        kind = type(leaf)
+        if kind is float:
             return dtype.type(leaf)
-        return (
-            leaf
-            if type(leaf) in (np.ndarray, dtype.type) and leaf.dtype == dtype
-            else as_args(leaf)
-        )
+        if kind is np.ndarray and leaf.dtype == dtype:
+            return own_copy(leaf)
+        is_ready = isinstance(leaf, jax.Array) and leaf.dtype == dtype and not leaf.weak_type
+        return leaf if is_ready or kind is dtype.type else as_args(leaf)
 
-    return jax.tree.map(convert, args)
+    leaves, structure = jax.tree.flatten(tree)
+    return jax.tree.unflatten(structure, map(convert, leaves))
 
 
 def positive_integer(value: Any, name: str) -> int:

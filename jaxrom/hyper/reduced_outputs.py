@@ -142,7 +142,7 @@ class ReducedOutputs(Kind):
     def along(self, ts: Float[Array, " times"], path: Any, args: Args) -> Outputs:
         """With time first."""
         self.require_loaded()
-        return _along(with_fields(self, probe=None), ts, path, args)
+        return along_path(with_fields(self, probe=None), ts, path, args)
 
     def require_loaded(self) -> None:
         for output in self.outputs.values():
@@ -218,7 +218,7 @@ def _of_states(function: RightHandSide, ts: Array, ys: Any, args: Args) -> Array
 
 
 @tuned_jit
-def _along(outputs: ReducedOutputs, ts: Array, path: Array, args: Args) -> Outputs:
+def along_path(outputs: ReducedOutputs, ts: Array, path: Array, args: Args) -> Outputs:
     return jax.vmap(lambda t, a: outputs(t, a, args))(ts, path)
 
 

@@ -16,6 +16,7 @@ from jaxrom.core.arrays import gather
 from jaxrom.core.types import Args, Count, Flag, State
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.runtime.compile import tuned_jit
+from jaxrom.runtime.options import Workload
 
 MOST_STEPS = 2**31 - 8
 # Short enough that steps can grow several times slower, and Ctrl-C is still heard in two seconds.
@@ -82,6 +83,13 @@ class AbstractDriver(eqx.Module):
     def synchronised(self, run: Run) -> Run:
         """The run, for members of a batch that began together and so need but one counter."""
         return run
+
+
+def workload_of(*arguments: Any) -> Workload:
+    """The last argument starts with the driver and the model."""
+    driver, model, *_ = arguments[-1]
+    derivatives = model.takes_tangents or driver.takes_tangents
+    return Workload(model.entries, derivatives, model.is_sampled)
 
 
 def in_segments(

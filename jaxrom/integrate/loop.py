@@ -22,7 +22,7 @@ from jaxrom.integrate.driver import (
     state_itself,
 )
 from jaxrom.integrate.grid import STEPS_BETWEEN_TESTS, Grid
-from jaxrom.integrate.loop_body import Carry, LoopBody
+from jaxrom.integrate.loop_body import Carry, LoopBody, counters_of
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.reversible import Advance, Save, reversible_loop
 from jaxrom.integrate.scheme import AbstractScheme
@@ -89,10 +89,10 @@ class FixedSteps(AbstractDriver):
         carry = run.position.carry
         return RunResult(run.ys, carry.status, self._with_ending(carry.stats))
 
-    def after_all_steps(self) -> RunResult:
-        """How a run ends if all goes well and its scheme does not iterate, without the saves."""
-        on_host = jax.device_get(self)
-        return RunResult(None, np.int32(0), on_host._with_ending({"steps": on_host.grid.stops[-1]}))  # type: ignore[arg-type]
+    def ending(self, status: int, counts: list[int]) -> tuple[Count, dict[str, Array]]:
+        """A run's `status` and `stats`, from the leaves of its counters. Nothing is compiled."""
+        named = dict(zip(sorted(counters_of(self.scheme)), np.int32(counts), strict=True))  # type: ignore[call-overload, arg-type]
+        return jax.device_put((np.int32(status), jax.device_get(self)._with_ending(named)))  # type: ignore[no-any-return]
 
     def _with_ending(self, counts: dict[str, Count]) -> dict[str, Array]:
         t_reached = self.grid.ts[0] + counts["steps"] * self.grid.dt

@@ -44,7 +44,6 @@ class LoopBody:
 
     def first(self, y0: State) -> Carry:
         zero, scheme = jnp.int32(0), self.scheme
-        counters = ["steps", "iterations", "stalled_steps"] if scheme.iterates else ["steps"]
         if scheme.takes_mass:
             y0 = self.model.consistent(self.grid.ts[0], y0, self.args, self.differentiable)
         unknowns, model_state = self.model.enter(y0)
@@ -52,7 +51,9 @@ class LoopBody:
         status = jnp.where(self.grid.valid, _status(y0, None), jnp.int32(Status.BAD_TIMES))
         for refused in self.refusals:
             status = jnp.where(refused, jnp.int32(Status.CHANGED_ARGS), status)
-        carry = Carry(zero, history, status, dict.fromkeys(counters, zero), model_state, None)
+        carry = Carry(
+            zero, history, status, dict.fromkeys(counters_of(scheme), zero), model_state, None
+        )
         return self._start_scheme(carry)
 
     def step(self, carry: Carry) -> Carry:
@@ -92,6 +93,10 @@ class LoopBody:
     def _start_scheme(self, carry: Carry) -> Carry:
         state = watched(self.scheme.start, *self._next(carry), self.args)
         return carry._replace(scheme_state=jax.tree.map(jnp.asarray, state))
+
+
+def counters_of(scheme: AbstractScheme) -> list[str]:
+    return ["steps", "iterations", "stalled_steps"] if scheme.iterates else ["steps"]
 
 
 def _status(y: State, convergence: Convergence | None) -> Count:

@@ -1,86 +1,118 @@
-"""A short solve that is made many times, with all that is the same in each prepared once."""
+"""A short solve as one program, with all that is the same in each call prepared once."""
 
 import functools
-from collections.abc import Callable
-from typing import Any
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Int, PyTree
 
-from jaxrom.core.arrays import map_arrays
-from jaxrom.core.solution import Solution
+from jaxrom.core.arrays import arrays_of, map_arrays
+from jaxrom.core.foreign import as_times
+from jaxrom.core.inputs import is_traced
+from jaxrom.core.solution import Solution, Status
 from jaxrom.core.trees import construct
 from jaxrom.core.types import Args, Flag
-from jaxrom.integrate.driver import MOST_STEPS, RunResult
+from jaxrom.integrate.driver import MOST_STEPS, workload_of
 from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.model import AbstractModel
-from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.signal_check import needs_no_warning
-from jaxrom.integrate.solve import prepare, workload_of
 from jaxrom.runtime.compile import tuned_jit
-from jaxrom.runtime.stale import have_changed
-from jaxrom.runtime.tree_spec import TreeSpec
+from jaxrom.runtime.prepared import PreparedCall
 
 # Of the times, the saves and the args. It runs inside the program.
 Test = Callable[[Float[Array, " times"], PyTree, Args], Flag]
 
-_PASSED, _FAILED_TEST, _UNSOUND = range(3)
+# Steps times the entries that each works on. Up to this, a run ends before Ctrl-C would be missed.
+_SHORT = 3e6
+
+
+class Outcome(NamedTuple):
+    """A solution, and what the program found out about it.
+
+    Attributes:
+        is_suspect: Whether it has grown so much that it must be checked for divergence.
+        is_usual: Whether it ended well, and there is nothing to warn of.
+    """
+
+    solution: Solution
+    is_suspect: bool
+    is_usual: bool
 
 
 class RepeatedSolve:
-    """One model at one set of times, for starts and `args` of one form.
-
-    It is one program, and so cannot be interrupted. A run that goes wrong is left to `solve`, which
-    says what happened.
-    """
+    """One model at one set of times, for starts and `args` of one form. It hears no Ctrl-C."""
 
     def __init__(
         self,
+        driver: FixedSteps,
         model: AbstractModel,
-        dt: float,
-        scheme: AbstractScheme,
         y0: PyTree,
-        ts: Float[np.ndarray, " times"],
         args: Args,
-        test: Test,
+        test: Test | None = None,
     ) -> None:
-        driver: Any = prepare(model, ts, dt, scheme, None, None, 1, differentiable=False)
-        self._program, arrays = _run.prepare(y0, args, test, (driver, model))
-        self._spec, own = TreeSpec.of((y0, args))
-        self._fixed = jax.device_put(arrays[len(own) :])
-        self._times, self._require_args = driver.times, model.require_args
-        # Each result of a program takes microseconds, and these are the same in every sound run.
-        self._known = None if scheme.iterates else jax.device_put(driver.after_all_steps())
+        self._call = PreparedCall(_run, (driver, model, test), (y0, args))
+        self._driver, self._times = driver, driver.times
+        self._latest: tuple[list[int], Any, Any] = [], None, None
 
-    def serves(self, spec: TreeSpec) -> bool:
-        """Whether `(y0, args)` has that form, and the user's functions read what they did."""
-        return spec == self._spec and not have_changed(self._program.calls)
+    def __call__(self, y0: PyTree, args: Args) -> Outcome:
+        """For the values that it was made with."""
+        return self._outcome(arrays_of((y0, args)))
 
-    def __call__(self, arrays: list[Any], args: Args) -> tuple[Solution | None, bool]:
-        """From the arrays of `(y0, args)`: None if the run may have failed, and `test`'s result."""
-        self._require_args(args)
-        result, args, outcome = self._program(arrays + self._fixed)
-        _, status, stats = self._known or result
-        solution = construct(
-            Solution, ts=self._times, ys=result.ys, args=args, status=status, stats=dict(stats)
-        )
-        outcome = np.asarray(outcome).item()
-        return None if outcome == _UNSOUND else solution, outcome == _PASSED
+    def again(self, y0: PyTree, args: Args) -> Outcome | None:
+        """For other values. None unless the program still serves them."""
+        arrays = self._call.arrays_of(y0, args)
+        return None if arrays is None else self._outcome(arrays)
+
+    def _outcome(self, arrays: list[Any]) -> Outcome:
+        ys, args, ending = self._call(arrays)
+        code, is_suspect, passed, *counts = ending = np.asarray(ending).tolist()
+        # Each result of a program takes microseconds, and most runs end alike.
+        if (latest := self._latest)[0] != ending:
+            latest = self._latest = ending, *self._driver.ending(code, counts)
+        fields = {"status": latest[1], "stats": dict(latest[2])}
+        solution = construct(Solution, ts=self._times, ys=ys, args=args, **fields)
+        return Outcome(solution, is_suspect, passed and code == Status.OK and not is_suspect)
 
 
-@functools.partial(tuned_jit, workload=workload_of)
+def is_short(driver: FixedSteps, model: AbstractModel) -> bool:
+    """Whether a reduced model's run is so little work that a call's own cost would show."""
+    if driver.scheme.iterates:
+        return False
+    steps, rank = np.asarray(driver.grid.stops)[-1], model.state_shapes[0].size  # type: ignore[index]
+    # A scheme that is not explicit may take a tangent for each coordinate.
+    rates = 1 if driver.scheme.explicit else rank / 4
+    return bool(steps * float(rates * model.entries + rank**2 / 4) <= _SHORT)
+
+
+def settings_key(model: Any, ts: Any, dt: Any, scheme: Any) -> Hashable:
+    """Equal for the same settings. None unless they and the model allow a `RepeatedSolve`."""
+    if not isinstance(model, AbstractModel) or not model.is_sampled or model.involves_mass:
+        return None
+    leaves, structure = jax.tree.flatten(scheme)
+    is_plain = all(isinstance(x, int | float | None) for x in [dt, *leaves])
+    if not is_plain or jax.device_count() > 1 or is_traced(ts):
+        return None
+    return times_key(ts), dt, type(dt), structure, tuple(leaves)
+
+
+def times_key(ts: Any) -> Hashable:
+    """Equal for the same times."""
+    ts = ts if type(ts) is np.ndarray and ts.dtype == float else np.asarray(as_times(ts))
+    return ts.tobytes(), ts.dtype, ts.shape
+
+
+@functools.partial(tuned_jit, workload=lambda fixed, *_: workload_of(fixed))
 def _run(
-    y0: PyTree, args: Args, test: Test, fixed: tuple[FixedSteps, Any]
-) -> tuple[RunResult, Args, Int[Array, ""]]:
-    driver, model = fixed
+    fixed: tuple[FixedSteps, AbstractModel, Test | None], y0: PyTree, args: Args
+) -> tuple[PyTree, Args, Int[Array, " numbers"]]:
+    driver, model, test = fixed
     run = driver.advance(model, driver.begin(model, y0, args), args, jnp.int32(MOST_STEPS))
-    result = driver.result(run)
-    passed = test(driver.times, result.ys, args)
-    passed &= needs_no_warning(args, driver.times, driver.grid.dt)
-    outcome = jnp.where(passed, _PASSED, _FAILED_TEST)
-    outcome = jnp.where((result.status == 0) & ~driver.is_suspect(model, run), outcome, _UNSOUND)
-    if "iterations" not in result.stats:
-        result = result._replace(status=None, stats=None)  # type: ignore[arg-type]
-    return result, map_arrays(jnp.copy, args), outcome  # The caller may change its own.
+    passed = needs_no_warning(args, driver.times, driver.grid.dt)
+    passed &= test is None or test(driver.times, run.ys, args)
+    carry = run.position.carry
+    ending = [carry.status, driver.is_suspect(model, run), passed, *jax.tree.leaves(carry.stats)]
+    # The caller may change its own args.
+    return run.ys, map_arrays(jnp.copy, args), jnp.array(ending, jnp.int32)

@@ -2,16 +2,24 @@
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from typing import Any
 
 import diffrax
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jaxtyping import Array, ArrayLike, Float, PyTree
 
 from jaxrom.core.arrays import gather
-from jaxrom.core.inputs import as_args, is_traced, positive_integer, read_initial_state
+from jaxrom.core.inputs import (
+    as_args,
+    as_arguments,
+    as_inexact,
+    is_traced,
+    positive_integer,
+    read_initial_state,
+)
 from jaxrom.core.signal import has_signals
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
@@ -21,7 +29,14 @@ from jaxrom.dynamics import DAE, as_full_model
 from jaxrom.integrate.adaptive import AdaptiveSteps, stopping_at_knots
 from jaxrom.integrate.dae_model import DAEModel
 from jaxrom.integrate.diffrax_scheme import as_scheme
-from jaxrom.integrate.driver import AbstractDriver, Run, RunResult, in_segments, state_itself
+from jaxrom.integrate.driver import (
+    AbstractDriver,
+    Run,
+    RunResult,
+    in_segments,
+    state_itself,
+    workload_of,
+)
 from jaxrom.integrate.explicit import SSPRK3
 from jaxrom.integrate.failure import raise_if_failed
 from jaxrom.integrate.grid import plan, read_step, read_times
@@ -31,16 +46,19 @@ from jaxrom.integrate.model import AbstractModel, as_model
 from jaxrom.integrate.own_step import OWN_STEP
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.python_loop import solve_in_python
+from jaxrom.integrate.repeated import RepeatedSolve, is_short, settings_key
 from jaxrom.integrate.save_check import require_save_of_coordinates
 from jaxrom.integrate.scheme import AbstractScheme
 from jaxrom.integrate.signal_check import warn_of_signals
 from jaxrom.nonlinear.sparse_lu import release_factors
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
-from jaxrom.runtime.options import Workload
 from jaxrom.runtime.placement import platform_of
+from jaxrom.runtime.prepared import LatestCalls
 
 Scheme = AbstractScheme | diffrax.AbstractSolver
+
+_latest = LatestCalls[RepeatedSolve]()
 
 
 def solve(
@@ -85,6 +103,10 @@ def solve(
     if isinstance(rhs, AbstractModel):
         rhs.require_args(args)
     transformed = under_transformation()
+    is_plain = not (transformed or progress) and save is None and stepsize_controller is None
+    key = settings_key(rhs, ts, dt, scheme) if is_plain else None
+    if (solution := _solve_again(rhs, key, y0, args)) is not None:
+        return solution
     controller = stopping_at_knots(stepsize_controller, args)
     driver = prepare(rhs, ts, dt, scheme, save, controller, max_steps, transformed)
     if has_signals(args):
@@ -99,7 +121,7 @@ def solve(
     label = progress if isinstance(progress, str) else "solve"
     with progress_bar(label, bool(progress) and not transformed) as show:
         if compiles:
-            solution = _solve_compiled(driver, rhs, y0, as_args(args), transformed, show)
+            solution = _solve_compiled(driver, rhs, y0, as_args(args), transformed, show, key)
         else:
             solution = solve_in_python(rhs, y0, read_times(ts), args, save, show)  # type: ignore[arg-type]
     if isinstance(rhs, DAEModel) and not transformed:
@@ -117,11 +139,14 @@ def trial_solve(
     A scheme that has diverged shows there, so the check for one need not be compiled.
     """
     transformed = under_transformation()
+    key = None if transformed else settings_key(rom, ts, dt, scheme)
+    if (solution := _solve_again(rom, key, a0, args)) is not None:
+        return solution
     driver = prepare(rom, ts, dt, scheme, None, None, 1, transformed)
     if transformed:
         driver = with_fields(driver, checks_divergence=False)
     a0, args = read_initial_state(a0), as_args(args)
-    return _solve_compiled(driver, rom, a0, args, transformed, lambda _: None, checks=False)
+    return _solve_compiled(driver, rom, a0, args, transformed, lambda _: None, key, checks=False)
 
 
 def start_run(rhs: Any, ts: Any, y0: PyTree, args: Args) -> tuple[Any, PyTree, bool]:
@@ -143,6 +168,16 @@ def check_start(model: Any, scheme: Any, ts: Any, y0: PyTree, args: Args) -> Non
         model.check_start(choose_scheme(model, scheme), t0, y0, as_args(args))
 
 
+def _solve_again(model: Any, key: Hashable, y0: PyTree, args: Args) -> Solution | None:
+    """A run like the model's last, whose settings need no check. None unless all went well."""
+    if key is None or (repeated := _latest.get(model, key)) is None:
+        return None
+    if not isinstance(y0, jax.Array | np.ndarray):
+        return None
+    found = repeated.again(as_inexact(y0, "y0"), as_arguments(args))
+    return found.solution if found is not None and found.is_usual else None
+
+
 def _solve_compiled(
     driver: AbstractDriver,
     rhs: Any,
@@ -150,9 +185,14 @@ def _solve_compiled(
     args: Args,
     transformed: bool,
     show: Callable[[float], None],
+    key: Hashable,
     checks: bool = True,
 ) -> Solution:
     model, y0, traced_args = with_automatic_axes((as_model(rhs, y0), y0, args))
+    if key is not None and isinstance(driver, FixedSteps) and is_short(driver, model):
+        found = _latest.keep(model, key, RepeatedSolve(driver, model, y0, args))(y0, args)
+        if not (checks and found.is_suspect):
+            return found.solution
     if transformed:
         result = _integrate_at_once(driver, model, y0, traced_args)
     else:
@@ -179,13 +219,6 @@ def _begin(driver: AbstractDriver, model: AbstractModel, y0: PyTree, args: Args)
 @tuned_jit
 def _checked(driver: AbstractDriver, model: AbstractModel, run: Run, args: Args) -> Count:
     return driver.checked(model, run, args)
-
-
-def workload_of(*arguments: Any) -> Workload:
-    """The last argument starts with the driver and the model."""
-    driver, model, *_ = arguments[-1]
-    derivatives = model.takes_tangents or driver.takes_tangents
-    return Workload(model.entries, derivatives, model.is_sampled)
 
 
 @functools.partial(tuned_jit, workload=workload_of, donate_first=True)

@@ -78,11 +78,6 @@ class Ranges:
             highs[name] = as_floats(np.maximum(highs[name], other.highs[name]))
         return dataclasses.replace(self, lows=lows, highs=highs, fields=self.fields | other.fields)
 
-    def unbounded(self) -> Self:
-        """For the same layout, with every finite value inside."""
-        highs = {name: np.full_like(high, np.inf) for name, high in self.highs.items()}
-        return type(self)({name: -high for name, high in highs.items()}, highs, self.samples)
-
     def is_batch(self, args: Args) -> bool:
         """Whether it is a list of `args`, or their arrays with members first."""
         numbers = named_numbers(args)
@@ -123,10 +118,14 @@ class Ranges:
         """That number in the training runs."""
         return np.moveaxis(self.samples[entry.name], 0, -1)[entry.place]
 
+    @property
+    def varied(self) -> list[str]:
+        """The leaves that differ between the training runs."""
+        return [name for name, values in self.samples.items() if len(values) > 1]
+
     def summary(self) -> list[str]:
         """The range of each leaf that varies, over all its entries."""
-        varying = [name for name, values in self.samples.items() if len(values) > 1]
-        ends = {name: _shown(self.lows[name].min(), self.highs[name].max()) for name in varying}
+        ends = {x: _shown(self.lows[x].min(), self.highs[x].max()) for x in self.varied}
         return [f"{name} from {low} to {high}" for name, (low, high) in ends.items()]
 
     def _holds_leaf(self, name: str, value: Any) -> Bool[Array, "*members"]:

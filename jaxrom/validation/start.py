@@ -3,7 +3,7 @@
 import collections
 import weakref
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -43,19 +43,31 @@ def encode_start(basis: Basis, y0: PyTree) -> Start:
     start = _encode(basis, as_state(y0, "y0"))
     if not is_traced(start) and start.lost.ndim == 0:
         # A NumPy array may be changed in place, so it is compared with a copy.
-        kept = jax.tree.map(lambda x: x.copy() if isinstance(x, np.ndarray) else x, y0)
+        kept = jax.tree.map(lambda x: _frozen(x) if type(x) is np.ndarray else x, y0)
         _recent.appendleft(_Remembered(weakref.ref(basis), kept, start))
     return start
 
 
 def _is_same(kept: PyTree, given: PyTree) -> bool:
+    if kept is given and isinstance(given, jax.Array):
+        return True
+
     def same_leaf(old: object, new: object) -> bool:
         if type(old) is np.ndarray and type(new) is np.ndarray:
-            return old.dtype == new.dtype and np.array_equal(old, new)
+            return (old.dtype, old.shape) == (new.dtype, new.shape) and _has_bytes(new, old.base)
         return old is new and isinstance(new, jax.Array)
 
     (old, old_structure), (new, new_structure) = jax.tree.flatten(kept), jax.tree.flatten(given)
     return old_structure == new_structure and all(map(same_leaf, old, new))  # type: ignore[operator]
+
+
+def _frozen(array: np.ndarray) -> np.ndarray:
+    return np.ndarray(array.shape, array.dtype, array.tobytes())
+
+
+def _has_bytes(array: Any, data: Any) -> bool:
+    """`startswith` compares memory directly, several times as fast as `np.array_equal`."""
+    return bool(data.startswith(np.ascontiguousarray(array)))
 
 
 @tuned_jit
