@@ -168,7 +168,8 @@ class AbstractImplicitScheme(AbstractScheme):
         small = start.size <= model.dense_limit and self.preconditioner is None
         dense = small if self.solver == "auto" else self.solver == "dense"
         sparsity = model.sparsity if self.solver == "auto" and not self.preconditioner else None
-        return Settings(dense, self.rtol or default_rtol(start), self.max_iterations, sparsity)
+        rtol = self.rtol or default_rtol(start)
+        return Settings(dense, rtol, self.max_iterations, sparsity, model.exact_jacobian)
 
 
 def _in_both_parts(sizes: Array, like: Array) -> Array:

@@ -62,6 +62,11 @@ class AbstractModel(eqx.Module):
         return False
 
     @property
+    def exact_jacobian(self) -> bool:
+        """False if the rate's derivative is an approximation, as `stop_gradient` makes it."""
+        return True
+
+    @property
     def takes_tangents(self) -> bool:
         """Whether a rate may hold derivatives, which the compiler should know."""
         return True

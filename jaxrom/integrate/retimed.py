@@ -38,6 +38,10 @@ class AbstractRetimed(AbstractModel):
         return self.model.least_squares
 
     @property
+    def exact_jacobian(self) -> bool:
+        return self.model.exact_jacobian
+
+    @property
     def sparsity(self) -> Any:
         return self.model.sparsity
 

@@ -40,6 +40,7 @@ class Settings(NamedTuple):
     rtol: float
     max_iterations: int
     sparsity: Any = None  # A `Sparsity`, for sparse factors. With neither, a Krylov solver serves.
+    exact_jacobian: bool = True
 
 
 def default_rtol(like: Array) -> float:

@@ -73,7 +73,10 @@ def solve(equations: Equations, settings: Settings) -> tuple[Vector, Convergence
             return run_if(needed, by_conjugate_gradients, (rough, jnp.array(True)))
 
         noise = 4 * jnp.finfo(x.dtype).eps * state_size
-        return LocalModel(jnp.sqrt(jnp.abs(inner(r, weighted))), noise, gradient, propose)
+        # With an inexact Jacobian the iteration's fixed point is no minimum of the residual, and a
+        # line search on that would stall short of it.
+        merit = inner(r, weighted) if settings.exact_jacobian else inner(downhill, downhill)
+        return LocalModel(jnp.sqrt(jnp.abs(merit)), noise, gradient, propose)
 
     # A stall is no failure here: it is a minimum on a kink, such as an upwind flux has.
     return solve_in_passes(local_model, equations, settings, lambda *_: jnp.array(True))
