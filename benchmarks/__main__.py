@@ -17,6 +17,7 @@ NAMES = (
         "opinf_comparison",
         "exported_c",
         "scaling",
+        "streaming",
         "cylinder_headline",
     ),
 )

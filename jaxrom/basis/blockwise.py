@@ -13,9 +13,11 @@ from jaxtyping import Float, Inexact, Int, PyTree
 from jaxrom.basis.basis import Basis, Block
 from jaxrom.basis.layout import Layout
 from jaxrom.basis.pod import pod
-from jaxrom.basis.svd import reorthonormalize, spectrum_of_gram
+from jaxrom.basis.stream import READ_WHOLE
+from jaxrom.basis.svd import reorthonormalize, spectrum_by_qr, spectrum_of_gram
 from jaxrom.basis.tall import peaks
 from jaxrom.basis.truncation import Truncation
+from jaxrom.core.arrays import aligned_empty
 from jaxrom.core.trees import construct
 from jaxrom.runtime.threads import map_in_parallel
 
@@ -50,7 +52,10 @@ class SnapshotMatrix:
             target, source = as_slice(places), as_slice(columns[places] - self._starts[leaf])
             first = 0
             for leaves, times in zip(self._leaves, self._times, strict=True):
-                block[first : first + len(times), target] = leaves[leaf][:, source][as_slice(times)]
+                rows = as_slice(times)
+                if not isinstance(rows, slice) and not isinstance(source, slice):
+                    rows = rows[:, None]
+                block[first : first + len(times), target] = leaves[leaf][rows, source]
                 first += len(times)
         return block
 
@@ -98,6 +103,9 @@ def leading_modes(
     if count < size and count * size > _BLOCK:
         gram = sum_over_blocks(gram_of, size, count)
         spectrum = spectrum_of_gram(gram, Truncation(None, energy, "squares", max_rank))
+    if spectrum is None and count < size and count * size > READ_WHOLE:
+        blocks = (roots[columns] * block_of(columns) for columns in in_blocks(size, count))
+        spectrum = spectrum_by_qr(blocks)
     if spectrum is None:
         whole = block_of(np.arange(size))
         if size == 1:  # A group of one entry is no slip of the user's, as `pod` would warn.
@@ -106,9 +114,10 @@ def leading_modes(
         (found,) = pod(whole, weights=weights, energy=energy, max_rank=max_rank).blocks
         return Modes(*jax.device_get((found.modes, found.singular_values, found.tail_norm)))
     values, left, tail_energy = spectrum
-    rank = Truncation(None, energy, "squares", max_rank).count(values, tail_energy)
+    most = min(max_rank, len(values))
+    rank = Truncation(None, energy, "squares", most).count(values, tail_energy)
     mixing = left[:, :rank].conj().T / values[:rank, None]
-    modes = np.empty((rank, size), left.dtype)
+    modes = aligned_empty((rank, size), left.dtype)
 
     def fill(columns: Columns) -> None:
         modes[:, as_slice(columns)] = roots[columns] * (mixing @ block_of(columns))

@@ -79,7 +79,8 @@ def check(fold: Fold, frame: Frame, points: Sequence[Point], terms: dict[Source,
     expected = [
         frame.tests @ traced.rate(x.t, y, x.parameters) for x, y in zip(points, states, strict=True)
     ]
-    results = [compiled(x, index_leaves(terms, i)) for i, x in enumerate(points)]
+    # Waiting for each result keeps JAX from holding the work arrays of all the calls at once.
+    results = [np.array(compiled(x, index_leaves(terms, i))) for i, x in enumerate(points)]
     found, magnitudes = np.swapaxes(np.array(results), 0, 1)
 
     nodes = [*traced.state, *(node for op in ancestors(traced.outputs) for node in op.outputs)]

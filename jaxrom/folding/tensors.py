@@ -29,7 +29,7 @@ from jaxrom.tracing.graph import Level, Node
 
 _MOST_MONOMIALS = 200_000
 _MEMORY = 2**27  # No array holds more numbers than this: 1 GB.
-_POINTS_AT_ONCE = 64
+_POINTS_AT_ONCE, _VALUES_AT_ONCE = 64, 2**24
 _REMEDY = 'Use method="folded", which keeps the linear terms exact and samples the others.'
 
 
@@ -106,8 +106,9 @@ class Tensors:
         state = self._state
         evaluate = compile_graph(state, nodes, lambda run, y: to_real(run(*from_real(y, state))))
         lattice, values = polynomials.lattice(self._size, degree, self._step), []
-        for start in range(0, len(lattice), _POINTS_AT_ONCE):
-            states = self._frame.states(lattice[start : start + _POINTS_AT_ONCE])
+        at_once = min(max(_VALUES_AT_ONCE // sum(x.size for x in nodes), 1), _POINTS_AT_ONCE)
+        for start in range(0, len(lattice), at_once):
+            states = self._frame.states(lattice[start : start + at_once])
             values.append(read(np.stack([evaluate(y) for y in states])))
         return polynomials.interpolate(np.vstack(values), self._size, degree, self._step)
 

@@ -11,6 +11,7 @@ import numpy as np
 
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.kinds import every_field
+from jaxrom.core.scratch import work_array
 from jaxrom.core.solution import spread
 from jaxrom.core.trees import with_fields
 from jaxrom.hyper.request import Request, require_enough
@@ -52,9 +53,9 @@ class PatchData:
         """A patch's first vectors overwrite the last patch's, since fresh memory is slow to map."""
         buffer, owner = getattr(self._latest, "buffer", (np.empty(0), -1))
         if patch == owner:
-            return np.empty(shape, dtype)
+            return work_array(shape, dtype)
         if buffer.size < math.prod(shape) or buffer.dtype != dtype:
-            buffer = np.empty(math.prod(shape), dtype)
+            buffer = work_array([math.prod(shape)], dtype)
         self._latest.buffer = buffer, patch
         return buffer[: math.prod(shape)].reshape(shape)
 

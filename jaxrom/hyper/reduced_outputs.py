@@ -11,6 +11,7 @@ import numpy as np
 from jaxtyping import Array, ArrayLike, Float, Inexact
 
 from jaxrom.basis import Basis
+from jaxrom.core.chunks import map_chunks
 from jaxrom.core.inputs import as_args
 from jaxrom.core.kinds import Kind
 from jaxrom.core.products import matmul
@@ -209,7 +210,8 @@ class ReducedOutputs(Kind):
 
 def output_along(function: RightHandSide, run: Solution) -> Inexact[np.ndarray, "times ..."]:
     """Of a full run."""
-    return np.asarray(_of_states(function, run.ts, run.ys, run.args))
+    ts = np.asarray(run.ts)
+    return np.asarray(map_chunks(lambda at, ys: _of_states(function, ts[at], ys, run.args), run.ys))
 
 
 @tuned_jit

@@ -106,7 +106,8 @@ def in_segments(
         arrays[own] = np.int32(steps)
         run, done, report = program(arrays)
         fraction = float(gather(jax.block_until_ready(done)).min())
-        seconds = _slowest(time.perf_counter() - started)
+        seconds = time.perf_counter() - started
+        seconds = seconds if done.is_fully_addressable else _slowest(seconds)
         if fraction < 1 or seconds > _SEGMENT_SECONDS:
             growth = min(_SEGMENT_SECONDS / seconds, _MOST_GROWTH)
             program.notes["steps"] = int(min(max(growth * steps, 1), MOST_STEPS))
@@ -118,8 +119,6 @@ def in_segments(
 
 def _slowest(seconds: float) -> float:
     """Processes that share a run must cut it alike."""
-    if jax.process_count() == 1:
-        return seconds
     return float(multihost_utils.process_allgather(np.float32(seconds)).max())
 
 

@@ -27,10 +27,13 @@ def map_in_parallel(function: Callable[[Any], Result], items: Iterable[Any]) -> 
     return in_parallel(functools.partial(function, item) for item in items)
 
 
-def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
-    """The results, warnings and first error that calling them in turn would give."""
+def in_parallel(works: Iterable[Callable[[], Result]], threads: int | None = None) -> list[Result]:
+    """The results, warnings and first error that calling them in turn would give.
+
+    `threads` is for work that runs on devices, and so is not bound by the cores.
+    """
     works, cores = list(works), _count_cores()
-    threads = min(len(works), cores, _MOST_THREADS)
+    threads = min(len(works), threads or min(cores, _MOST_THREADS))
     if threads < 2 or _user_code.get() is not None:
         return [work() for work in works]
     lock, given_up = threading.RLock(), threading.Event()
@@ -47,7 +50,7 @@ def in_parallel(works: Iterable[Callable[[], Result]]) -> list[Result]:
 
     # An idle thread of BLAS spins, and would take a core from the other work.
     with (
-        _libraries().limit(limits=cores // threads),
+        _libraries().limit(limits=max(cores // threads, 1)),
         concurrent.futures.ThreadPoolExecutor(threads) as pool,
     ):
         futures = [pool.submit(contextvars.copy_context().run, run, work) for work in works]

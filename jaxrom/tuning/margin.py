@@ -14,6 +14,7 @@ import numpy as np
 from jaxtyping import Array, Complex, Float
 
 from jaxrom.analysis.stability import step_factor
+from jaxrom.basis.encoding import coordinates_of
 from jaxrom.core.solution import Solution, spread
 from jaxrom.core.tangents import has_tangent, linearize
 from jaxrom.integrate.solve import Scheme, trial_solve
@@ -100,7 +101,7 @@ def peak_growth(
     """How large the model grows over `horizon` times the data's span, beside the data itself."""
     peaks, sizes = [], []
     for run in spread(runs, RUNS_TRIED):
-        ts, target = np.asarray(run.ts), rom.basis.encode(run.ys)
+        ts, target = np.asarray(run.ts), coordinates_of(rom.basis, run)
         longer = ts[0] + horizon * (ts - ts[0])
         trial = trial_solve(rom, target[0], longer, dt=dt, scheme=scheme, args=run.args)
         if not trial.ok:

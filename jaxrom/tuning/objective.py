@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import Array, Float, Inexact, PyTree
 
 from jaxrom.analysis.errors import safe_sqrt
+from jaxrom.basis.encoding import coordinates_of
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves, stack, with_fields
 from jaxrom.core.types import Args
@@ -106,7 +107,7 @@ def make_batches(
 ) -> tuple[WindowBatch, ...]:
     groups: list[tuple[np.ndarray, list[Window]]] = []
     for run in runs:
-        ts, target = np.asarray(run.ts), rom.basis.encode(run.ys)
+        ts, target = np.asarray(run.ts), coordinates_of(rom.basis, run)
         if len(ts) < 2:
             raise ValueError("Each trajectory needs at least two times to be tuned on.")
         length = window or len(ts) - 1

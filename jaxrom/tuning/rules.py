@@ -6,6 +6,7 @@ import numpy as np
 
 from jaxrom.analysis.stability import amplification, dominant_spectrum
 from jaxrom.basis import Basis
+from jaxrom.basis.encoding import coordinates_of
 from jaxrom.core.solution import Data, Solution, as_runs, spread
 from jaxrom.core.trees import index_leaves
 from jaxrom.core.types import RightHandSide
@@ -109,7 +110,7 @@ def _growth(
 
 def _trial_misfit(rom: APG, run: Solution, dt: float, scheme: Scheme) -> float:
     """inf if the run blows up."""
-    target = rom.basis.encode(run.ys)
+    target = coordinates_of(rom.basis, run)
     trial = trial_solve(rom, target[0], run.ts, dt=dt, scheme=scheme, args=run.args)
     size = np.linalg.norm(np.asarray(target), axis=1).max()
     is_bounded = trial.ok and np.abs(trial.ys).max() <= BOUND * size
