@@ -11,20 +11,20 @@ import numpy as np
 import jaxrom
 from benchmarks.studies import cylinder_data
 from benchmarks.studies import cylinder_setup as case
-from benchmarks.studies.cylinder_memory import STEPS, TAUS
 from benchmarks.timing import parse_arguments, print_table
 from jaxrom.problems.wake.equations import EntropyFix
 from jaxrom.problems.wake.presets import PRESETS, InnerProduct
 
-# The paper's ranks hold these parts of Σσ, and its study of the memory length has K = 42.
-ENERGIES, MEMORY_RANK = (0.99, 0.999, 0.9999), 42
+# The paper's ranks hold these parts of Σσ.
+ENERGIES, RANKS = (0.99, 0.999, 0.9999), (11, 42)
+TAUS, STEPS = (0.01, 0.1, 0.3, 0.5, 1.0), (0.5, 1.0, 2.0)
 
 
 def study(preset: str, product: InnerProduct, fix: EntropyFix) -> None:
     problem = jaxrom.problems.cylinder(preset, inner_product=product, entropy_fix=fix)
     runs = cylinder_data.training_runs(preset, fix)
     full = cylinder_data.trajectory(preset, 100.0, fix=fix)
-    largest = jaxrom.pod(runs, rank=max(case.TAUS), weights=problem.weights, method="exact")
+    largest = jaxrom.pod(runs, rank=max(RANKS), weights=problem.weights)
     held = np.cumsum(largest.singular_values) / np.sum(largest.singular_values)
     ranks = [int(np.searchsorted(held, energy)) + 1 for energy in ENERGIES]
 
@@ -33,18 +33,17 @@ def study(preset: str, product: InnerProduct, fix: EntropyFix) -> None:
         run = jaxrom.solve(rom, a0, full.ts, dt=dt, scheme=scheme, args=full.args, throw=False)
         return float(jaxrom.analysis.fluctuation_error(rom.basis, run, full))
 
-    rows = []
-    for rank, published in case.TAUS.items():
-        basis = largest.truncate(rank)
-        lspg = jaxrom.LSPG(problem.rhs, basis)
-        rows.append([rank, "the rule's τ", jaxrom.estimate_tau(problem.rhs, basis, full)])
-        rows.append([rank, "Galerkin", error(jaxrom.Galerkin(problem.rhs, basis))])
-        for tau in TAUS if rank <= MEMORY_RANK else [published]:
-            rows.append([rank, f"APG, τ = {tau}", error(jaxrom.APG(problem.rhs, basis, tau))])
-        for dt in STEPS if rank == MEMORY_RANK else [case.DT]:
-            rows.append([rank, f"LSPG, Δt = {dt}", error(lspg, case.IMPLICIT, dt)])
     print(f"{product}, entropy fix {fix}: K = {ranks} for {ENERGIES} of Σσ")
-    print_table("", ["K", "Model", "Error"], rows)
+    for rank in RANKS:
+        basis = largest.truncate(rank)
+        rule = jaxrom.estimate_tau(problem.rhs, basis, full)
+        galerkin = error(jaxrom.Galerkin(problem.rhs, basis))
+        apg = [error(jaxrom.APG(problem.rhs, basis, tau)) for tau in TAUS]
+        steps = STEPS if rank == RANKS[0] else (case.DT,)  # LSPG takes most of the time.
+        lspg = [error(jaxrom.LSPG(problem.rhs, basis), case.IMPLICIT, dt) for dt in steps]
+        names = [*(f"APG, τ = {tau}" for tau in TAUS), *(f"LSPG, Δt = {dt}" for dt in steps)]
+        headers = ["The rule's τ", "Galerkin", *names]
+        print_table(f"K = {rank}", headers, [[rule, galerkin, *apg, *lspg]])
 
 
 def main() -> None:

@@ -7,6 +7,7 @@ import numpy as np
 from jaxrom.automatic.candidates import Specification
 from jaxrom.automatic.data import TrainingData
 from jaxrom.automatic.local import local_bases
+from jaxrom.automatic.steps import StepSearch
 from jaxrom.automatic.task import Task
 from jaxrom.basis import Basis
 from jaxrom.basis.space import AbstractSpace
@@ -18,6 +19,8 @@ from jaxrom.learning.learn import doubts_about
 from jaxrom.learning.selection import select
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.projection.reference import ReferenceSnapshot
+from jaxrom.tuning.fine_scales import fit_fine_scales, with_fine_modes
+from jaxrom.tuning.objective import with_tau
 from jaxrom.tuning.rules import estimate_tau
 
 
@@ -27,15 +30,29 @@ def build(specification: Specification, task: Task, data: TrainingData) -> Abstr
         return _learned(specification, task, data)
     assert task.rhs is not None
     space, settings = _space(specification, data), {}
-    if specification.projection.has_tau():
+    if specification.fine_scales:
+        settings["tau"] = 0.0
+    elif specification.projection.has_tau():
         settings["tau"] = task.choices.tau
         if task.choices.tau is None:
             rule = estimate_tau(task.rhs, space.basis, data.fitted)
             settings["tau"] = task.policy.tau_start * rule
     reference = ReferenceSnapshot.of(data.fitted)
     rom = specification.projection.suited_to(task.rhs, space, reference, **settings)
+    if specification.fine_scales:
+        rom = with_fine_modes(rom, data.fitted)  # type: ignore[arg-type]
     sampling = _sampling(specification, space.rank, task, data)
-    return hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
+    rom = hyperreduce(rom, data.fitted, method=specification.evaluator, **sampling)
+    return _with_chosen_matrix(rom, task, data) if specification.fine_scales else rom
+
+
+def _with_chosen_matrix(rom: Any, task: Task, data: TrainingData) -> AbstractReducedModel:
+    """T is chosen at half of Galerkin's step, which adds as much error as Galerkin can bear."""
+    choices = task.choices
+    galerkin = with_tau(rom, 0 * rom.tau)
+    found = StepSearch(galerkin, data.references, task.policy).best(choices.scheme, choices.dt)
+    dt = choices.dt or (found.dt / 2 if rom.stepping is None else found.dt)
+    return fit_fine_scales(rom, data.fitted, dt=dt, scheme=found.scheme)
 
 
 def _learned(specification: Specification, task: Task, data: TrainingData) -> LearnedModel:

@@ -19,7 +19,8 @@ from jaxrom.folding import Structure, structure
 from jaxrom.hyper import AbstractEvaluator
 from jaxrom.hyper.hyperreduce import choose_evaluator, methods_for
 from jaxrom.learning import Learned, LearnedModel
-from jaxrom.projection import APG, AbstractReducedModel, Galerkin
+from jaxrom.projection import APG, AbstractReducedModel, Galerkin, Service
+from jaxrom.projection.fine_scales import FineScaleTau
 
 Projection = type[AbstractReducedModel]
 Evaluator = type[AbstractEvaluator]
@@ -38,6 +39,7 @@ class Specification(NamedTuple):
         bases: How many local bases it has inside those modes, each of `local_rank`; or 0.
         space: Or the user's function that makes a space inside them.
         is_map: Whether a learned model must be a map from save to save.
+        fine_scales: Whether APG's τ is fitted on the fine scales.
     """
 
     projection: Projection
@@ -50,6 +52,7 @@ class Specification(NamedTuple):
     local_rank: int = 0
     space: SpaceMaker | None = None
     is_map: bool = False
+    fine_scales: bool = False
 
     @property
     def is_linear(self) -> bool:
@@ -68,7 +71,7 @@ class Specification(NamedTuple):
         elif self.space is not None:
             size = f"{getattr(self.space, '__name__', 'your space')} in {self.rank} modes"
         method = "trained " * self.trained + self.evaluator.method
-        return f"{self.projection.__name__}, {method}, {size}"
+        return f"{'fine-scale ' * self.fine_scales}{self.projection.__name__}, {method}, {size}"
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -187,6 +190,17 @@ class Candidates:
         """As APG, unless the user has fixed the projection."""
         return like if self.choices.projection else self._at(like.rank, APG, like.sample_tol)[0]
 
+    def with_fine_scales(self, like: Specification) -> Specification:
+        """As APG with τ on the fine scales, unless the user has fixed what that would change."""
+        choices = self.choices
+        if choices.projection not in (None, APG) or choices.tau is not None:
+            return like
+        if choices.rows is not None:  # They were chosen for fewer modes.
+            return self.with_memory(like)
+        costs = self._predicted_costs(APG, like.rank, FineScaleTau.needs)
+        cheapest = min(costs, key=costs.__getitem__)
+        return Specification(APG, cheapest, like.rank, like.sample_tol, fine_scales=True)
+
     def lean(self, like: Specification) -> Specification:
         """The smallest model of that kind that training could bring within tol."""
         rank = min(self._allowed(self.rank_for(self.policy.trained_share)), like.rank)
@@ -229,7 +243,8 @@ class Candidates:
         # A model that needed training drifts, and so needs all the modes that it may have.
         rank = largest if like.trained else min(wanted, largest)
         sample_tol = min(like.sample_tol, policy.companion_share * policy.sample_share * policy.tol)
-        found = self._at(rank, like.projection, sample_tol)[:2]
+        # Its further modes are the model's fine scales, so it needs no closure for those.
+        found = self._at(rank, None if like.fine_scales else like.projection, sample_tol)[:2]
         # More modes would not make up for the closure that the model has in its fitted matrix.
         return (
             list(map(self.with_regression, found)) if like.evaluator.method == REGRESSION else found
@@ -256,13 +271,16 @@ class Candidates:
             if costs[kind] <= policy.dearest_evaluator * min(costs.values())
         ]
 
-    def _predicted_costs(self, projection: Projection, rank: int) -> dict[Evaluator, float]:
+    def _predicted_costs(
+        self, projection: Projection, rank: int, needs: Service | None = None
+    ) -> dict[Evaluator, float]:
         costs: dict[Evaluator, Any] = {}
         if self.structure is not None:
-            kinds = [choose_evaluator(projection, name) for name in methods_for(projection)]
+            names = methods_for(projection, needs)
+            kinds = [choose_evaluator(projection, name, needs) for name in names]
             costs = {kind: kind.predict_cost(self.structure, rank) for kind in kinds}
         costs = {kind: cost for kind, cost in costs.items() if cost is not None}
-        return costs or {choose_evaluator(projection, None): 24 * rank**2}
+        return costs or {choose_evaluator(projection, None, needs): 24 * rank**2}
 
     def _local(self, data: TrainingData) -> tuple[Specification, ...]:
         """Local bases, where one basis needs many modes and the function can be sampled."""

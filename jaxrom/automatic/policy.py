@@ -73,6 +73,8 @@ class Policy:
     expensive: float = 5e8
     # An error this many times the projection's is the fault of the dynamics: it needs a closure.
     drift: float = 2.0
+    # APG with τ on the fine scales takes about so many times the operations of Galerkin.
+    fine_scale_cost: float = 10.0
     # A model that is further off than this has left the data, and training seldom brings it back.
     trainable_error: float = 0.5
     # An attempt makes progress if it brings the error below this part of the best so far.

@@ -95,7 +95,7 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
             if not has_closure and policy.fast_enough < trial.cost < policy.expensive:
                 has_closure = has_memory = True
                 yield from _trained(better, trials, candidates)
-                yield candidates.with_memory(plain)
+                yield candidates.with_fine_scales(plain)
         elif not trial.is_stable and trial.cost < policy.expensive:
             # No other evaluator can mend what the whole mesh gets wrong.
             if trial.rom is None or not plain.evaluator.exact:
@@ -111,7 +111,17 @@ def _more_accurate(trials: Trials, candidates: Candidates) -> Proposals:
             break
         least, plain = min(least, error), candidates.richer(better, trial)
     untrained = {each: trial for each, trial in trials.items() if not each.trained}
-    yield from _trained(chosen(untrained, policy.tol), trials, candidates)
+    yield from _trained(best := chosen(untrained, policy.tol), trials, candidates)
+    # More modes and training both give a cheaper model, so fine scales come last.
+    if not has_memory and _could_use_fine_scales(best, trials[best], policy):
+        yield candidates.with_fine_scales(best)
+
+
+def _could_use_fine_scales(specification: Specification, trial: Trial, policy: Policy) -> bool:
+    """Whether it misses narrowly, also on the runs that T is fitted to, and is cheap enough."""
+    is_near = policy.goal < trial.training.max() and trial.error <= policy.gross_share * policy.tol
+    is_cheap = policy.fine_scale_cost * trial.cost < policy.expensive
+    return specification.is_linear and is_near and is_cheap
 
 
 def _needs_closure(specification: Specification, trial: Trial, candidates: Candidates) -> bool:
@@ -145,7 +155,7 @@ def _cheaper(trials: Trials, candidates: Candidates) -> Proposals:
     best = chosen(trials, policy.tol)
     if best.trained or not best.is_linear or trials[best].cost <= policy.fast_enough:
         return
-    rivals = candidates.other_evaluators(best, policy.dearest_rival)
+    rivals = [] if best.fine_scales else candidates.other_evaluators(best, policy.dearest_rival)
     # Gappy POD is no cheaper than the fitted matrix that has taken its place.
     yield from [x for x in rivals if candidates.with_regression(x).evaluator != best.evaluator][:1]
     if trials[best].cost <= 2 * policy.fast_enough:

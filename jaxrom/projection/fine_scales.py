@@ -1,6 +1,6 @@
 """A memory length for each pair of fine scales, in place of one for them all."""
 
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import equinox as eqx
 import jax
@@ -11,6 +11,7 @@ from jaxtyping import Array, ArrayLike, Inexact, PyTree
 from jaxrom.basis import Basis
 from jaxrom.basis.space import Inner
 from jaxrom.core.inputs import as_inexact, is_traced
+from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates
 from jaxrom.projection.apg import APG, AbstractModelTau, times_tau
 from jaxrom.projection.mesh import AbstractMesh, Service
@@ -20,7 +21,7 @@ class FineScaleTau(AbstractModelTau):
     """The τ of an APG model whose fine scales are u′ = F T F⁺R, so that ȧ = V⁺R + V⁺J u′.
 
     `fit_fine_scales` makes one from data. T = 0 is Galerkin. T = τ is APG if F and V together are
-    complete.
+    complete. `factor * tau` scales T.
 
     Args:
         basis: F, the M fine modes. They must be orthogonal to the model's basis, in its inner
@@ -81,6 +82,9 @@ class FineScaleTau(AbstractModelTau):
         """T F⁺R, given R."""
         fine = mesh.project_fine(rate, self.basis)
         return times_tau(self.matrix, fine).astype(fine.dtype)
+
+    def __rmul__(self, factor: float) -> Self:
+        return with_fields(self, matrix=factor * self.matrix)
 
     def trainable(self) -> PyTree:
         return self.matrix

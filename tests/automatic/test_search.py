@@ -44,12 +44,22 @@ def test_a_first_model_that_is_accurate_and_fast_ends_the_search(compiles):
     [
         (lambda x: x.evaluator.method == "regression", 2),
         (lambda x: x.trained, 3),
-        (lambda x: x.projection is APG, 4),
+        (lambda x: x.projection is APG and x.fine_scales, 4),
     ],
 )
 def test_a_closure_is_tried_before_more_modes(mends, count):
     tried, best = search(lambda x: trial(0.007 if mends(x) or x.rank > 23 else 0.05, DEAR))
     assert best == tried[count - 1] and {x.rank for x in tried[:count]} == {23}
+
+
+@pytest.mark.parametrize("rank", [None, 23])
+def test_a_fast_model_gets_fine_scales_only_when_more_modes_and_training_fail(rank):
+    candidates = candidates_for(choices=Choices(rank=rank))
+    tried, best = search(
+        lambda x: trial(0.007 if x.fine_scales or x.rank > 23 else 0.03), candidates
+    )
+    assert any(x.fine_scales for x in tried) == best.fine_scales == (rank is not None)
+    assert rank is None or tried[-2].trained
 
 
 def test_a_miss_on_held_out_runs_alone_gets_more_modes_and_no_closure():
