@@ -41,6 +41,15 @@ def nonlinear():
     return reduced(radiating)
 
 
+def test_a_call_that_is_made_again_still_warns_and_keeps_its_own_args(affine):
+    (_, best), args = affine, NEW[0].copy()
+    first, second = best.steady(args=args), best.steady(args=args)
+    args *= 10
+    np.testing.assert_array_equal(second.args, NEW[0])
+    with pytest.warns(ExtrapolationWarning):
+        assert not np.allclose(best.steady(args=args).y, first.y)
+
+
 def errors(problem, best, every_args):
     exact = np.array([problem.solve(args=args).y for args in every_args])
     found = best.rom.basis.decode(best.steady(args=np.array(every_args)).y)

@@ -50,6 +50,14 @@ def learned(form):
         return jaxrom.learn(*runs_and_basis(), features=features, form=form, ridge=1e-2)
 
 
+@functools.cache
+def reduced():
+    runs, _ = runs_and_basis()
+    options = {"scheme": jaxrom.RK4(), "dt": 0.05, "rank": 6, "progress": False}
+    outputs = {"sensors": OUTPUTS["sensors"], "peak": lambda t, y, args: y.max()}
+    return jaxrom.reduce(rod, runs, tol=0.05, outputs=outputs, **options)
+
+
 def outputs_along(basis, run):
     """With a column for each number, in the order of their names."""
     pairs = list(zip(run.ts, np.asarray(basis.decode(run.ys)), strict=True))

@@ -2,7 +2,6 @@
 
 import contextlib
 import ctypes
-import functools
 import zipfile
 from pathlib import Path
 
@@ -20,16 +19,7 @@ from jaxrom.cli import main
 from jaxrom.core.warnings import ExportWarning, ExtrapolationWarning
 from tests.codegen import plants
 from tests.codegen.compiling import build
-from tests.codegen.plants import TS, Y0, inputs
-
-SENSORS = {"sensors": plants.OUTPUTS["sensors"], "peak": lambda t, y, args: y.max()}
-
-
-@functools.cache
-def reduced():
-    runs, _ = plants.runs_and_basis()
-    options = {"scheme": jaxrom.RK4(), "dt": 0.05, "rank": 6, "progress": False}
-    return jaxrom.reduce(plants.rod, runs, tol=0.05, outputs=SENSORS, **options)
+from tests.codegen.plants import TS, Y0, inputs, reduced
 
 
 @pytest.fixture(scope="module")
