@@ -34,7 +34,7 @@ def is_stream(data: Any) -> bool:
         return False
     h5py = sys.modules.get("h5py")  # Whoever has a dataset has imported it.
     kinds = (np.memmap,) if h5py is None else (np.memmap, h5py.Dataset)
-    files = [leaf for leaf in jax.tree.leaves(data) if isinstance(leaf, kinds)]
+    files = [x for x in jax.tree.leaves(data) if isinstance(x, kinds) or is_mapped(x)]
     return sum(math.prod(file.shape) for file in files) > READ_WHOLE
 
 
