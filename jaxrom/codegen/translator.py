@@ -20,7 +20,7 @@ from jax.extend.core import JaxprEqn, Literal
 from jaxrom.codegen.scalars import C_TYPES, short_name
 from jaxrom.codegen.statements import Statement, loops
 from jaxrom.codegen.views import Buffer, Index, View
-from jaxrom.tracing.graph import bind
+from jaxrom.core.tangents import bind
 from jaxrom.tracing.on_host import apply_on_host
 from jaxrom.tracing.primitives import has_effects, is_listed, kind_of
 

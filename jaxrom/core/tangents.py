@@ -1,7 +1,7 @@
 """Jacobian products of any function: exact where it has a `jvp`, and by differences otherwise."""
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, cast
+from typing import Any, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +18,13 @@ def equations(jaxpr: Jaxpr) -> Iterator[JaxprEqn]:
         yield equation
         for inner in jaxprs_in_params(equation.params):
             yield from equations(inner)
+
+
+def bind(equation: JaxprEqn, *values: Any, **changes: Any) -> list[Any]:
+    """An operation on other values, and with some of its parameters changed."""
+    primitive = equation.primitive
+    results = primitive.bind(*values, **primitive.get_bind_params(equation.params | changes))
+    return list(results) if primitive.multiple_results else [results]
 
 
 def has_tangent(function: Callable[[PyTree], PyTree], y: PyTree) -> bool:

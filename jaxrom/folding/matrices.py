@@ -10,6 +10,7 @@ import numpy as np
 import scipy.sparse
 
 from jaxrom.basis.layout import cut
+from jaxrom.core.tangents import bind
 from jaxrom.folding.expansion import Expansion
 from jaxrom.folding.frame import STATES_AT_ONCE, Frame, Rows
 from jaxrom.folding.maps import COORDINATES, ONE, MatrixKey
@@ -17,7 +18,7 @@ from jaxrom.folding.parts import Dependence, Factor, Sum
 from jaxrom.folding.splitting import Splitting
 from jaxrom.folding.subgraph import Vector, compile_graph, from_real, real_ids, real_size, to_real
 from jaxrom.restriction.entries import Ids
-from jaxrom.tracing.graph import Node, Operation, bind
+from jaxrom.tracing.graph import Node, Operation
 from jaxrom.tracing.primitives import with_explicit_modes
 
 Matrices = dict[MatrixKey, np.ndarray]

@@ -18,6 +18,7 @@ from jaxrom.integrate.members import Inputs, member_model
 from jaxrom.integrate.model import AbstractModel, as_model
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.devices import map_members
+from jaxrom.runtime.options import Workload
 from jaxrom.runtime.stale import watched
 
 Results = dict[str, PyTree]
@@ -71,7 +72,15 @@ def _begin(setup: SweepSetup, chunk: Inputs) -> Run:
     )
 
 
-@functools.partial(tuned_jit, donate_first=True)
+def _workload(*arguments: Any) -> Workload:
+    """A chunk of a small model has one core, as the others have chunks of their own."""
+    setup, _ = arguments[-1]
+    if not getattr(setup.driver, "members_last", False):
+        return Workload()
+    return Workload(0, derivatives=False, sampled=True, large_products=True)
+
+
+@functools.partial(tuned_jit, workload=_workload, donate_first=True)
 def _solve_further(
     ys: PyTree, position: PyTree, steps: Count, fixed: Any
 ) -> tuple[Run, Array, Array]:

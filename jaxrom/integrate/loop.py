@@ -30,6 +30,7 @@ from jaxrom.runtime.batch import largest_in_batch
 from jaxrom.runtime.derivative import with_derivative_of
 from jaxrom.runtime.guards import refusals_as_flags
 from jaxrom.runtime.kernel import as_one_kernel
+from jaxrom.runtime.members_last import with_members_last
 from jaxrom.runtime.shaping import shaped
 
 
@@ -45,6 +46,7 @@ class FixedSteps(AbstractDriver):
     output: RightHandSide
     differentiable: bool = eqx.field(static=True)
     checks_divergence: bool = eqx.field(static=True)
+    members_last: bool = eqx.field(static=True)  # For a sweep of a small model.
 
     def begin(self, model: AbstractModel, y0: State, args: Args) -> Run:
         body, grid = self._body(model, args), self.grid
@@ -141,7 +143,8 @@ class FixedSteps(AbstractDriver):
     def _pieces(self, model: AbstractModel, args: Args) -> tuple[Advance, Save]:
         """Each is traced once, however many loops hold it."""
         body = self._body(model, args)
-        return jax.jit(shaped(body.step)), jax.jit(body.save)
+        step = shaped(body.step, vector_powers=model.is_sampled)
+        return jax.jit(with_members_last(step) if self.members_last else step), jax.jit(body.save)
 
     def _forward(self, step: Advance, save: Save, run: Run, steps: Count) -> Run:
         taken = run.position.carry.taken

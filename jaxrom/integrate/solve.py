@@ -257,7 +257,9 @@ def prepare(
         grid = plan(ts, dt, stepping.points, fixed_length)
         fields = {"scheme": stepping, "output": output, "differentiable": differentiable}
         # Equinox's checks take 50 µs.
-        return construct(FixedSteps, grid=grid, checks_divergence=True, **fields)
+        return construct(
+            FixedSteps, grid=grid, checks_divergence=True, members_last=False, **fields
+        )
     if not isinstance(scheme, diffrax.AbstractSolver):
         raise ValueError(
             f"{type(scheme).__name__} has a fixed step. stepsize_controller needs a diffrax "

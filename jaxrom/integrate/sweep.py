@@ -17,13 +17,14 @@ from jaxtyping import ArrayLike, Float, PyTree
 from jaxrom.core.arrays import arrays_of, gather, map_arrays
 from jaxrom.core.inputs import as_state, require_finite_start
 from jaxrom.core.solution import Solution
-from jaxrom.core.trees import construct
+from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, RightHandSide
 from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.dynamics import DAE, AbstractFullModel, as_rhs
 from jaxrom.integrate.adaptive import stopping_at_knots
 from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
 from jaxrom.integrate.grid import read_times
+from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.members import Inputs, member_of, read_members, state_reader
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.progress import progress_bar
@@ -37,11 +38,15 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
+from jaxrom.runtime.kernel import calls_no_library
 from jaxrom.runtime.placement import platform_of
 from jaxrom.runtime.stale import cached_traces
+from jaxrom.runtime.threads import count_threads, map_in_parallel
 
 # The most members on one device at a time. A CPU gains nothing once they overflow its cache.
 _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
+# A small model's chunk has one core, and stays in its cache.
+_SMALL_MEMBERS, _FEWEST_IN_A_VECTOR = 64, 4
 
 
 @cached_traces()
@@ -162,7 +167,9 @@ def _run_in_chunks(
     first = member_of(batch, 0)
     program, arrays = solve_member.prepare(setup, first)
     trace, result = program.traced(arrays)
-    size = _chunk_size(trace.jaxpr, first, result, count, memory)
+    threads = count_threads() if _is_small(setup, trace.jaxpr) else None
+    most = _most_members(first) if threads is None else _SMALL_MEMBERS
+    size = _chunk_size(trace.jaxpr, first, result, count, memory / (threads or 1), most)
     if jax.process_count() > 1:
         multihost_utils.assert_equal(
             np.frombuffer(fingerprint(str(size), batch).encode(), np.uint8),
@@ -178,14 +185,20 @@ def _run_in_chunks(
         key = fingerprint(text, (setup, batch, [solve_member(setup, member) for member in ends]))
         store = DiskStore(result, count, Path(directory).expanduser(), key)
 
+    if threads is not None and size >= _FEWEST_IN_A_VECTOR:
+        setup = with_fields(setup, driver=with_fields(setup.driver, members_last=True))
     setup = distribute(setup, split=False)
+
+    def solve_from(start: int) -> list[np.ndarray]:
+        # The last chunk repeats its last member, so that it needs no compile of its own.
+        members = np.minimum(np.arange(start, start + size), count - 1)
+        chunk = distribute(map_arrays(lambda x: x[members], batch), split=True)
+        return [gather(leaf)[: count - start] for leaf in arrays_of(_solve_chunk(setup, chunk))]
+
     while store.done < count:
         show(store.done / count, f"{store.done} of {count}")
-        # The last chunk repeats its last member, so that it needs no compile of its own.
-        members = np.minimum(np.arange(store.done, store.done + size), count - 1)
-        chunk = distribute(map_arrays(lambda x, i=members: x[i], batch), split=True)  # type: ignore[misc]
-        results = arrays_of(_solve_chunk(setup, chunk))
-        store.append([gather(leaf)[: count - store.done] for leaf in results])
+        for results in map_in_parallel(solve_from, range(store.done, count, size)[: threads or 1]):
+            store.append(results)
         del results
     results = store.results()
     failed = np.count_nonzero(results["status"])
@@ -197,7 +210,22 @@ def _on_host(array: Any) -> Any:
     return array if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
 
 
-def _chunk_size(jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: float) -> int:
+def _is_small(setup: SweepSetup, jaxpr: Any) -> bool:
+    """Whether it is a hyper-reduced model on one CPU, whose operations are too small to share."""
+    is_sampled = isinstance(setup.model, AbstractModel) and setup.model.is_sampled
+    is_alone = jax.device_count() == 1 and platform_of(setup) == "cpu"
+    return (
+        is_sampled and is_alone and isinstance(setup.driver, FixedSteps) and calls_no_library(jaxpr)
+    )
+
+
+def _most_members(member: Inputs) -> int:
+    return _CPU_MEMBERS if platform_of(member) == "cpu" else _ACCELERATOR_MEMBERS
+
+
+def _chunk_size(
+    jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: float, limit: int
+) -> int:
     """The fewest chunks that fit, made equal."""
     devices = jax.device_count()
     # Between processes, results travel by a gather that puts all of a chunk's on each device.
@@ -210,6 +238,5 @@ def _chunk_size(jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: 
             "one at a time. Raise memory, or save fewer times.",
             CostWarning,
         )
-    limit = _CPU_MEMBERS if platform_of(member) == "cpu" else _ACCELERATOR_MEMBERS
     most = max(min(int(memory // each), limit), 1) * devices
     return math.ceil(count / math.ceil(count / most) / devices) * devices

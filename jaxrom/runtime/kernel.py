@@ -42,8 +42,10 @@ _PLAIN = frozenset(
     "abs acos add add_any and asin atan atan2 broadcast_in_dim cbrt ceil clamp complex concatenate "
     "conj cos cosh div eq erf erfc exp exp2 expm1 floor gather ge gt imag integer_pow iota "
     "is_finite le le_to log log1p logistic lt lt_to max min mul ne neg not or pad pow real rem rev "
-    "round rsqrt select_n sign sin sinh split sqrt square stack sub tan tanh unstack xor".split()
+    "round rsqrt select_n sign sin sinh split sqrt square stack sub tan tanh unstack "
+    "vector_pow xor".split()
 )
+_OTHERS = frozenset("cumsum dot_general one_kernel scatter scatter-add scatter_add".split())
 
 _kernel = Primitive("one_kernel")
 _kernel.multiple_results = True
@@ -64,6 +66,15 @@ def as_one_kernel(loop: Callable[[PyTree], PyTree], start: PyTree) -> PyTree:
     else:
         results = opened(*fixed, *carried)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
+
+
+def calls_no_library(jaxpr: Jaxpr) -> bool:
+    """Whether it is known to call neither LAPACK nor the host, and so may run on two threads.
+
+    Two batched LU calls at once can deadlock jaxlib 0.10.2.
+    """
+    known = _CONTAINERS | _FREE | _SUMS | _PLAIN | _OTHERS
+    return all(equation.primitive.name in known for equation in equations(jaxpr))
 
 
 def _is_fit(jaxpr: Jaxpr) -> bool:

@@ -29,6 +29,7 @@ _NOT_OPTIMISED: dict[str, Any] = {"xla_backend_optimization_level": 0}
 _ON_ONE_THREAD: dict[str, Any] = {
     "xla_disable_hlo_passes": "cpu-parallel-task-assigner",
     "xla_cpu_enable_concurrency_optimized_scheduler": False,
+    "xla_cpu_multi_thread_eigen": False,
 }
 _FEWEST_FOR_THREADS = 2**15
 

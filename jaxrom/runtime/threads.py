@@ -33,7 +33,7 @@ def in_parallel(works: Iterable[Callable[[], Result]], threads: int | None = Non
     `threads` is for work that runs on devices, and so is not bound by the cores.
     """
     works, cores = list(works), _count_cores()
-    threads = min(len(works), threads or min(cores, _MOST_THREADS))
+    threads = min(len(works), threads or count_threads())
     if threads < 2 or _user_code.get() is not None:
         return [work() for work in works]
     lock, given_up = threading.RLock(), threading.Event()
@@ -62,6 +62,10 @@ def in_parallel(works: Iterable[Callable[[], Result]], threads: int | None = Non
     for message, kind in (each for _, warnings in found for each in warnings):
         warn(message, kind)
     return [result for result, _ in found]
+
+
+def count_threads() -> int:
+    return min(_count_cores(), _MOST_THREADS)
 
 
 def one_at_a_time() -> contextlib.AbstractContextManager[Any]:

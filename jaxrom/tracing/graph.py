@@ -11,6 +11,7 @@ import jax
 import numpy as np
 from jax.extend.core import JaxprEqn
 
+from jaxrom.core.tangents import bind
 from jaxrom.tracing.on_host import apply_on_host
 from jaxrom.tracing.primitives import kind_of
 
@@ -103,12 +104,6 @@ class Operation:
     def apply(self) -> Any:
         """The primitive, as a function that returns a list. It holds on to no node."""
         return functools.partial(bind, self.equation)
-
-
-def bind(equation: JaxprEqn, *values: Any, **changes: Any) -> list[Any]:
-    primitive = equation.primitive
-    results = primitive.bind(*values, **primitive.get_bind_params(equation.params | changes))
-    return list(results) if primitive.multiple_results else [results]
 
 
 @dataclasses.dataclass

@@ -13,7 +13,8 @@ from jaxrom.codegen.rules.moves import padded
 from jaxrom.codegen.rules.reductions import sliding_windows
 from jaxrom.codegen.translator import Application, NoRuleError, Rule, Translator
 from jaxrom.codegen.views import Index, View, other_axes
-from jaxrom.tracing.graph import Level, Node, bind
+from jaxrom.core.tangents import bind
+from jaxrom.tracing.graph import Level, Node
 from jaxrom.tracing.trace import trace
 
 Matrix = Inexact[Array, "rows columns"]
