@@ -1,5 +1,6 @@
 """The trial basis: ũ = u_ref + V a, and a = V⁺(u − u_ref)."""
 
+import functools
 from typing import Any
 
 import equinox as eqx
@@ -18,6 +19,8 @@ from jaxrom.core.products import inner, matmul
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import describe
 from jaxrom.core.types import Coordinates
+from jaxrom.runtime.compile import tuned_jit, under_transformation
+from jaxrom.runtime.options import Workload
 
 
 class Block(eqx.Module):
@@ -140,33 +143,25 @@ class Basis(AbstractSpace):
 
     def encode(self, y: PyTree) -> Inexact[Array, "*batch k"]:
         """a = V⁺(y − u_ref)."""
-        parts = self._parts(y)
-        if self.center is not None:
-            parts = list(map(jnp.subtract, parts, self.layout.to_blocks(self.center)))
-        return self._project_parts(parts)
+        return _in_one_program(_project, self, self._checked(y), self.center)
 
     def decode(self, a: Inexact[ArrayLike, "*batch k"]) -> PyTree[Array]:
         """y = u_ref + V a."""
-        change = self.expand(a)
-        return change if self.center is None else jax.tree.map(jnp.add, self.center, change)
+        return _in_one_program(_expand, self, self.as_coordinates(a), self.center)
 
     def project(self, rate: PyTree) -> Inexact[Array, "*batch k"]:
         """V⁺ rate: `encode` for rates and differences, in which u_ref plays no part."""
-        return self._project_parts(self._parts(rate))
+        return _in_one_program(_project, self, self._checked(rate), None)
 
     def expand(self, a: Inexact[ArrayLike, "*batch k"]) -> PyTree[Array]:
         """V a: `decode` for rates and differences."""
-        pieces = cut(self.as_coordinates(a), list(self.ranks))
-        # A product for each block is faster than one batched product.
-        return self.layout.from_blocks(
-            [matmul(piece, block.modes) for piece, block in zip(pieces, self.blocks, strict=True)]
-        )
+        return _in_one_program(_expand, self, self.as_coordinates(a), None)
 
     def weigh(self, y: PyTree) -> PyTree[Array]:
         """M y."""
         if all(block.weights is None for block in self.blocks):
             return y
-        pairs = zip(self.blocks, self._parts(y), strict=True)
+        pairs = zip(self.blocks, self.layout.to_blocks(self._checked(y)), strict=True)
         return self.layout.from_blocks([weigh(block.weights, part) for block, part in pairs])
 
     def as_coordinates(self, a: Any) -> Inexact[Array, "*batch k"]:
@@ -181,14 +176,36 @@ class Basis(AbstractSpace):
             )
         return a
 
-    def _parts(self, y: PyTree) -> list[Array]:
-        parts = [as_inexact(part, "The state") for part in self.layout.to_blocks(y)]
+    def _checked(self, y: PyTree) -> PyTree[Array]:
+        leaves = [as_inexact(leaf, "The state") for leaf in self.layout.leaves(y)[0]]
         require_modes_outside_mask(y, [block.modes for block in self.blocks], self.layout)
-        return parts
+        return jax.tree.unflatten(self.layout.structure, leaves)
 
-    def _project_parts(self, parts: list[Array]) -> Array:
-        pairs = zip(self.blocks, parts, strict=True)
-        return jnp.concatenate([block.project(part) for block, part in pairs], axis=-1)
+
+def _workload(basis: Basis, *_: Any) -> Workload:
+    return Workload(basis.rank * basis.layout.size, derivatives=False, large_products=True)
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _project(basis: Basis, y: PyTree, center: PyTree) -> Inexact[Array, "*batch k"]:
+    parts = basis.layout.to_blocks(y)
+    if center is not None:
+        parts = list(map(jnp.subtract, parts, basis.layout.to_blocks(center)))
+    pairs = zip(basis.blocks, parts, strict=True)
+    return jnp.concatenate([block.project(part) for block, part in pairs], axis=-1)
+
+
+@functools.partial(tuned_jit, workload=_workload)
+def _expand(basis: Basis, a: Inexact[Array, "*batch k"], center: PyTree) -> PyTree[Array]:
+    pairs = zip(cut(a, list(basis.ranks)), basis.blocks, strict=True)
+    # A product for each block is faster than one batched product.
+    change = basis.layout.from_blocks([matmul(piece, block.modes) for piece, block in pairs])
+    return change if center is None else jax.tree.map(jnp.add, center, change)
+
+
+def _in_one_program(function: Any, *arguments: Any) -> Any:
+    """One by one, each of its operations would copy all the states. A trace needs no call."""
+    return (function.__wrapped__ if under_transformation() else function)(*arguments)
 
 
 def read_center(center: PyTree, layout: Layout) -> Inexact[Array, " n"]:

@@ -72,7 +72,7 @@ class Layout:
             return [self.flatten(tree)]
         if self.split == "leaf":
             return self._flat_leaves(tree)
-        leaves, batch = self._leaves(tree)
+        leaves, batch = self.leaves(tree)
         blocks = []
         for leaf, shape in zip(leaves, self.shapes, strict=True):
             before = (slice(None),) * (len(batch) + self.split % len(shape))
@@ -121,7 +121,7 @@ class Layout:
         return self.flatten(self.structure.unflatten(full))
 
     def _flat_leaves(self, tree: PyTree) -> list[Array]:
-        leaves, batch = self._leaves(tree)
+        leaves, batch = self.leaves(tree)
         pairs = zip(leaves, self.shapes, strict=True)
         return [leaf.reshape(*batch, math.prod(shape)) for leaf, shape in pairs]
 
@@ -129,7 +129,7 @@ class Layout:
         pairs = zip(rows, self.shapes, strict=True)
         return self.structure.unflatten(row.reshape(row.shape[:-1] + shape) for row, shape in pairs)
 
-    def _leaves(self, tree: PyTree) -> tuple[list[Array], tuple[int, ...]]:
+    def leaves(self, tree: PyTree) -> tuple[list[Array], tuple[int, ...]]:
         """The leaves of a state or of a batch of states, and the batch's shape."""
         try:
             given = self.structure.flatten_up_to(from_other_library(tree))
