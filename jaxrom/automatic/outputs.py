@@ -8,6 +8,8 @@ import numpy as np
 
 from jaxrom.automatic.task import Task
 from jaxrom.basis import Basis
+from jaxrom.core.chunks import lies_in_files
+from jaxrom.core.scratch import sparing_memory
 from jaxrom.core.solution import Solution
 from jaxrom.core.warnings import JaxromWarning, warn
 from jaxrom.hyper.reduced_outputs import OutputFunctions, ReducedOutputs, output_along
@@ -67,7 +69,8 @@ class FullOutputs:
         }
 
     def reduced(self, basis: Basis, fitted: list[Solution]) -> ReducedOutputs:
-        return ReducedOutputs.of(self.functions, basis, fitted, self.tols)
+        with sparing_memory(lies_in_files([run.ys for run in fitted])):
+            return ReducedOutputs.of(self.functions, basis, fitted, self.tols)
 
     def on(self, run: ProjectedRun, outputs: ReducedOutputs) -> OutputRun:
         return OutputRun(run, outputs, next(x for full, x in self.values if full is run.full))

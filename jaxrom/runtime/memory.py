@@ -12,8 +12,8 @@ def require_room(size: int, what: str) -> None:
     if size > (room := memory_size()):
         raise ValueError(
             f"{what}: that needs {size / 1e9:,.1f} GB, and memory holds {room / 1e9:,.1f} GB. "
-            'Stream it instead: jaxrom.pod takes a memory map, np.load(path, mmap_mode="r"), an '
-            "h5py dataset, or an iterator of chunks."
+            "Stream it instead: jaxrom.Solution and jaxrom.pod take a memory map, "
+            'np.load(path, mmap_mode="r"), or an h5py dataset, and pod an iterator of chunks.'
         )
 
 
