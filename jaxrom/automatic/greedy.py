@@ -2,8 +2,11 @@
 
 import dataclasses
 import math
+from collections.abc import Iterable, Iterator, Sequence
+from itertools import islice
 from typing import Any
 
+import jax
 import numpy as np
 
 from jaxrom.automatic.budget import ESTIMATE, Budget
@@ -14,6 +17,7 @@ from jaxrom.automatic.pipeline import Pipeline
 from jaxrom.automatic.points import CandidatePoints
 from jaxrom.automatic.predicted import predicted_snapshots
 from jaxrom.automatic.result import Reduction
+from jaxrom.automatic.sharing import RunsAhead
 from jaxrom.automatic.task import Task
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import stack
@@ -21,7 +25,7 @@ from jaxrom.core.variables import Variables
 from jaxrom.core.warnings import DataWarning, collected, warn
 from jaxrom.hyper.reduced_outputs import output_along
 from jaxrom.integrate import SolveError, solve
-from jaxrom.io.cache import cached_solve
+from jaxrom.io.cache import cached_solve, full_run
 from jaxrom.problems.problem import Problem
 from jaxrom.validation.outputs import OutputRun
 from jaxrom.validation.projected import RunProjector
@@ -49,13 +53,19 @@ class Greedy:
         self._candidates = self._points.args
         self._made: dict[int, tuple[Solution, Scales]] = {}
         self._tests: list[dict[str, Any]] = []
+        self._ahead = RunsAhead(
+            lambda number: full_run(self.problem, args=self._candidates[number]), self.task.show
+        )
         self._run_seconds = 0.0
         self._failed: int | None = None
         self._predicted: Any = None
 
     def run(self) -> Reduction:
         offsets = self._points.distances(())
-        self._run_full(min(self._points.distinct, key=offsets.__getitem__))
+        central = min(self._points.distinct, key=offsets.__getitem__)
+        self._run_full(
+            central, islice(self._points.farthest([central]), self._policy.first_runs - 1)
+        )
         self._spread_out(self._policy.first_runs)
         if not self._runs:
             raise ValueError(
@@ -144,7 +154,8 @@ class Greedy:
                 return data
             count = min(max(len(self._runs) // 2, 1), len(self._waiting))
             # A POD, and then a model that takes about twice as long, must follow.
-            seconds = count * self._run_seconds + 3 * (self.budget.elapsed - started)
+            rounds = math.ceil(count / jax.device_count())
+            seconds = rounds * self._run_seconds + 3 * (self.budget.elapsed - started)
             if not count or not self.budget.scaled(_BUILDING).has_time(seconds):
                 return data
             self._spread_out(len(self._runs) + count)
@@ -158,6 +169,9 @@ class Greedy:
         doubts, passed = dict(estimates), 0
         while doubts and passed < self._policy.passes:
             number = self._worst(doubts, apart=passed > 0)
+            # These come next whether it passes or fails, so spare devices may as well begin.
+            later = self._worst_apart(doubts, [number])
+            self._make_ahead(number, islice(later, self._policy.passes - passed - 1))
             if (errors := self._test(model, number, doubts)) is None:
                 del doubts[number]
             elif (error := max(filter(None, errors.values()), default=0.0)) > model.tol:
@@ -184,13 +198,18 @@ class Greedy:
 
     def _add_worst(self, estimates: dict[int, float], count: int) -> None:
         """Run the full model at up to that many more of those that are thought to miss tol."""
-        for _ in range(count):
-            doubts = {
-                x: y for x, y in estimates.items() if x not in self._made and y > self._policy.tol
-            }
-            if not doubts or not self.budget.scaled(_BUILDING).has_time(self._run_seconds):
+        waiting = list(islice(self._worst_apart(estimates), max(count, 0)))
+        for place, number in enumerate(waiting):
+            if not self.budget.scaled(_BUILDING).has_time(self._run_seconds):
                 return
-            self._run_full(self._worst(doubts, apart=True))
+            self._run_full(number, waiting[place + 1 :])
+
+    def _worst_apart(self, estimates: dict[int, float], taken: Iterable[int] = ()) -> Iterator[int]:
+        """Those that are thought to miss tol, in the order in which they would be run."""
+        made, tol = [*self._made, *taken], self._policy.tol
+        while doubts := {x: y for x, y in estimates.items() if x not in made and y > tol}:
+            made.append(self._worst(doubts, apart=True, made=made))
+            yield made[-1]
 
     def _estimates(self, model: Reduction) -> dict[int, float]:
         """For each waiting candidate. One at a time, they reuse the programs of the search."""
@@ -202,9 +221,11 @@ class Greedy:
                 for number in self._waiting
             }
 
-    def _worst(self, estimates: dict[int, float], apart: bool = False) -> int:
+    def _worst(
+        self, estimates: dict[int, float], apart: bool = False, made: Sequence[int] = ()
+    ) -> int:
         """The largest estimate. Ties go to the farthest parameter, and `apart` favours that too."""
-        distances = self._points.distances(self._made)
+        distances = self._points.distances(made or self._made)
         weights = distances + 1e-12 if apart else np.ones_like(distances)
         return max(estimates, key=lambda x: (weights[x] * estimates[x], distances[x]))
 
@@ -233,9 +254,17 @@ class Greedy:
 
     def _spread_out(self, total: int) -> None:
         while len(self._runs) < total and self._waiting:
-            self._run_full(max(self._waiting, key=self._points.distances(self._made).__getitem__))
+            numbers = islice(self._points.farthest(self._made), total - len(self._runs))
+            self._run_full(next(numbers), numbers)
 
-    def _run_full(self, number: int) -> tuple[Solution, Scales]:
+    def _make_ahead(self, number: int, later: Iterable[int]) -> None:
+        started = self.budget.elapsed
+        if self._ahead.make(number, later):
+            self._run_seconds = self.budget.elapsed - started
+
+    def _run_full(self, number: int, later: Iterable[int] = ()) -> tuple[Solution, Scales]:
+        """`later` are the runs that are likely to follow."""
+        self._make_ahead(number, later)
         args, started = self._candidates[number], self.budget.elapsed
         self.task.show(f"full run {len(self._made) + 1}, at args = {args!s:.30}")
         try:
@@ -248,7 +277,8 @@ class Greedy:
             ) from None
         variables = Variables.of(state_at(full, 0), self.task.variable_axis)
         self._made[number] = full, Scales.of(self.task.traced, full, variables)
-        self._run_seconds = self.budget.elapsed - started
+        if number not in self._ahead.numbers:
+            self._run_seconds = self.budget.elapsed - started
         return self._made[number]
 
     def _for_all_candidates(self, model: Reduction) -> Reduction:

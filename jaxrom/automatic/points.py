@@ -1,6 +1,6 @@
 """A problem's candidate `args` as points in a unit box."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from typing import Any, NamedTuple
 
 import equinox as eqx
@@ -32,6 +32,13 @@ class CandidatePoints(NamedTuple):
         """From each to the nearest of these, or with none to the middle of them all."""
         ends = self.points[list(numbers)] if numbers else [self.points.mean(axis=0)]
         return np.min([np.linalg.norm(self.points - end, axis=1) for end in ends], axis=0)
+
+    def farthest(self, made: Iterable[int]) -> Iterator[int]:
+        """The others, each the farthest from these and from those before it."""
+        taken = list(made)
+        while waiting := [number for number in self.distinct if number not in taken]:
+            taken.append(max(waiting, key=self.distances(taken).__getitem__))
+            yield taken[-1]
 
 
 def _in_unit_box(candidates: list[Any]) -> Points:

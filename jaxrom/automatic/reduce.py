@@ -31,12 +31,15 @@ from jaxrom.integrate.solve import Scheme
 from jaxrom.learning import LearnedModel
 from jaxrom.problems.problem import Problem, SteadyProblem
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
+from jaxrom.runtime.devices import within_this_process
+from jaxrom.runtime.jobs import sharing_jobs
 from jaxrom.runtime.stale import cached_traces
 
 _LOGGER = logging.getLogger("jaxrom")
 
 
 @cached_traces()
+@within_this_process()
 def reduce(
     rhs: RightHandSide | Problem | SteadyProblem | None,
     data: Data | None = None,
@@ -73,7 +76,8 @@ def reduce(
     Given a `Problem` and no data, it chooses the runs too. It starts from four of `train_args`, or
     of points between its `bounds`. It runs the full model where the estimated error is worst, and
     fits again if that run shows the model to miss `tol`. The runs go through `cached_solve`, so a
-    kill loses none that had ended.
+    kill loses none that had ended. They are shared among the devices of all processes, each of
+    which must make the call.
 
     The result is a `Reduction`, or for a `SteadyProblem` a `SteadyReduction`.
 
@@ -160,10 +164,12 @@ def reduce(
             training = training_data(task, runs, budget=time_budget)
             result: Any = Pipeline(task, training, time_budget).run()
         elif isinstance(problem, SteadyProblem):
-            result = SteadySearch(problem, task, time_budget).run()
+            with sharing_jobs():
+                result = SteadySearch(problem, task, time_budget).run()
         else:
             assert problem is not None
-            result = Greedy(problem, task, time_budget).run()
+            with sharing_jobs():
+                result = Greedy(problem, task, time_budget).run()
         bar(1.0, f"error {result.error:.2g}")
     for message, kind in dict.fromkeys(warnings):
         # These are about ranks and fits that the user did not choose.

@@ -1,7 +1,9 @@
 """`reduce` of a `SteadyProblem`: a greedy search, in which each full solve adds one mode."""
 
 import dataclasses
+import itertools
 import math
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import jax
@@ -11,6 +13,7 @@ from jaxtyping import Float
 from jaxrom.automatic.budget import Budget
 from jaxrom.automatic.points import CandidatePoints
 from jaxrom.automatic.report import Cause
+from jaxrom.automatic.sharing import RunsAhead
 from jaxrom.automatic.steady_build import SteadyData
 from jaxrom.automatic.steady_model import (
     Estimator,
@@ -26,6 +29,7 @@ from jaxrom.core.inputs import as_args
 from jaxrom.core.warnings import collected
 from jaxrom.integrate import SolveError
 from jaxrom.integrate.steady import SteadyState
+from jaxrom.io.cache import full_steady_state
 from jaxrom.problems.problem import SteadyProblem
 from jaxrom.runtime.timing import timed
 from jaxrom.validation.ranges import Ranges
@@ -34,6 +38,8 @@ from jaxrom.validation.ranges import Ranges
 _SKETCH = 1024
 # The part of a budget in which runs are added. The rest is for hyper-reducing and testing.
 _BUILDING = 0.6
+# Solves of fewer seconds skip the cache, since naming one takes a trace. The result is the same.
+_WORTH_KEEPING = 1.0
 
 
 class Survey(NamedTuple):
@@ -62,13 +68,19 @@ class SteadySearch:
         self._made: dict[int, SteadyState] = {}
         self._tests: list[dict[str, Any]] = []
         self._seconds: list[float] = []
+        self._ahead = RunsAhead(
+            lambda number: full_steady_state(self.problem, self._points.args[number]),
+            self.task.show,
+        )
         # The doubtful ones come first, and then those that have waited longest for a survey.
         self._queue = list(self._points.distinct)
 
     def run(self) -> SteadyReduction:
         policy, least, fruitless = self._policy, math.inf, 0
-        while len(self._made) < min(policy.first_runs, len(self._points.distinct) - 1):
-            self._solve(max(self._queue, key=self._points.distances(self._made).__getitem__))
+        count = min(policy.first_runs, len(self._points.distinct) - 1)
+        first = list(itertools.islice(self._points.farthest(()), count))
+        for place, number in enumerate(first):
+            self._solve(number, first[place + 1 :])
         while True:
             data = SteadyData(self.task, list(self._made.values()))
             outputs = data.reduced_outputs([]) if self.task.judges_outputs else None
@@ -121,16 +133,19 @@ class SteadySearch:
         Each adds its own error to the basis, so the others count only by what is left of theirs.
         """
         policy, before = self._policy, len(self._made)
+        chosen: list[int] = []
         left = {number: (x.estimate, x.direction) for number, x in surveys.items()}
         for _ in range(min(max(before // 2, 2), policy.most_added, len(self._queue) - 1)):
-            distances = self._points.distances(self._made)
+            distances = self._points.distances([*self._made, *chosen])
             worst = max(left, key=lambda x: (left[x][0], distances[x]), default=None)
             if worst is None or left[worst][0] <= policy.steady_goal:
                 break
-            self._solve(worst)
+            chosen.append(worst)
             error, taken = left.pop(worst)
             if math.isfinite(error):
                 left = {number: _without(taken, *own) for number, own in left.items()}
+        for place, number in enumerate(chosen):
+            self._solve(number, chosen[place + 1 :])
             if not self.budget.scaled(_BUILDING).has_time(0):
                 break
         return len(self._made) > before
@@ -154,7 +169,7 @@ class SteadySearch:
         worst = max(surveys, key=lambda x: surveys[x].estimate)
         numbers = list(dict.fromkeys([worst, max(surveys, key=distances.__getitem__)]))
         numbers = numbers[: max(len(self._queue) - 1, 1)]
-        tests = [(surveys[number], self._solve(number)) for number in numbers]
+        tests = [(surveys[number], self._solve(number, numbers[1:])) for number in numbers]
 
         def errors(judge: Judge) -> Float[np.ndarray, "tests judged"]:
             each = [judged_error(judge, model.rom, x.found.y, y.y, y.args) for x, y in tests]
@@ -201,17 +216,22 @@ class SteadySearch:
             tests=tuple(self._tests),
         )
 
-    def _solve(self, number: int) -> SteadyState:
-        args, started = self._points.args[number], self.budget.elapsed
+    def _solve(self, number: int, later: Iterable[int]) -> SteadyState:
+        """`later` are the solves that will follow."""
+        args = self._points.args[number]
         self.task.show(f"full solve {len(self._made) + 1}, at args = {args!s:.30}")
         with collected() as warnings:
-            found = self.problem.solve(args=args)
+            self._ahead.make(number, later)
+            if number in self._ahead.numbers or max(self._seconds, default=0) > _WORTH_KEEPING:
+                found, seconds = self._ahead.job_of(number).run()
+            else:
+                found, (seconds, _) = timed(lambda: self.problem.solve(args=args))
         if not found.ok:
             raise SolveError(
                 f"The full model failed at args = {args!s:.60}. Narrow the bounds, or give a y0 "
                 f"that is a function of args. {warnings[-1][0]}"
             )
-        self._seconds.append(self.budget.elapsed - started)
+        self._seconds.append(seconds)
         self._made[number] = found
         self._queue.remove(number)
         return found

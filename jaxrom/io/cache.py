@@ -15,12 +15,12 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, PyTree
 
-from jaxrom.core.inputs import as_args, one_of, positive_integer
+from jaxrom.core.inputs import as_args, one_of, positive_integer, read_initial_state
 from jaxrom.core.solution import Solution, Status
 from jaxrom.core.trees import construct, index_leaves
 from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
-from jaxrom.dynamics.dae import split_mass, times_mass
+from jaxrom.dynamics.dae import DAE, split_mass, times_mass
 from jaxrom.integrate.diffrax_scheme import as_scheme
 from jaxrom.integrate.divergence import has_diverged, has_grown
 from jaxrom.integrate.failure import raise_if_failed
@@ -29,10 +29,12 @@ from jaxrom.integrate.model import as_model
 from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.python_loop import kept_args
 from jaxrom.integrate.solve import choose_scheme, choose_step, solve, start_run
-from jaxrom.problems.problem import Problem, initial_state
+from jaxrom.integrate.steady import SteadyState
+from jaxrom.problems.problem import Problem, SteadyProblem, initial_state
 from jaxrom.runtime.compile import tuned_jit
 from jaxrom.runtime.files import write_arrays
 from jaxrom.runtime.fingerprint import fingerprint
+from jaxrom.runtime.jobs import Job
 from jaxrom.runtime.rhs import evaluate
 from jaxrom.runtime.stale import cached_traces, recording_calls
 from jaxrom.runtime.timing import timed
@@ -74,6 +76,13 @@ def cached_solve(
         )
     for name in overrides:
         one_of(name, _SETTINGS, "An override")
+    return full_run(problem, progress, checkpoints, **overrides).run()  # type: ignore[no-any-return]
+
+
+def full_run(
+    problem: Problem, progress: bool | str = False, checkpoints: int = 50, **overrides: Any
+) -> Job:
+    """`cached_solve`, as a job that has not been run."""
     y0, ts, dt, scheme, args = (overrides.get(name, getattr(problem, name)) for name in _SETTINGS)
     ts, dt = read_times(ts), choose_step(problem.rhs, dt)
     scheme = choose_scheme(problem.rhs, scheme)
@@ -92,19 +101,43 @@ def cached_solve(
         first_step = model.advance(ts[0], y0, args)
         key = fingerprint(f"{len(segments)}", (y0, ts, dt, kept, first_step))
     finished, unfinished = cache_directory() / f"{key}.npz", cache_directory() / f"{key}.unfinished"
-    record = _read(finished)
-    if record is None or record.get("response", "") != response(ts, _unpack(record, y0)):
-        advance = functools.partial(_solve_segment, model, dt=dt, scheme=scheme, args=args)
-        record = _run(advance, response, y0, segments, unfinished, progress)
+
+    def solution() -> Solution:
+        record = _read(finished)
+        if record is None or record.get("response", "") != response(ts, _unpack(record, y0)):
+            advance = functools.partial(_solve_segment, model, dt=dt, scheme=scheme, args=args)
+            record = _run(advance, response, y0, segments, unfinished, progress)
+            if compiles:
+                _require_no_divergence(model, ts, _unpack(record, y0), dt, scheme, kept)
+            write_arrays(finished, record | {"response": response(ts, _unpack(record, y0))})
+            shutil.rmtree(unfinished, ignore_errors=True)
+        stats = {name: jnp.asarray(record[name]) for name in _STATS} | as_scheme(scheme).signature()
         if compiles:
-            _require_no_divergence(model, ts, _unpack(record, y0), dt, scheme, kept)
-        write_arrays(finished, record | {"response": response(ts, _unpack(record, y0))})
-        shutil.rmtree(unfinished, ignore_errors=True)
-    stats = {name: jnp.asarray(record[name]) for name in _STATS} | as_scheme(scheme).signature()
-    if compiles:
-        return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), kept, stats=stats)
-    fields = {"ts": ts, "ys": _unpack(record, y0), "args": kept, "stats": stats}
-    return construct(Solution, status=np.asarray(Status.OK, np.int32), **fields)
+            return Solution(ts, jax.tree.map(jnp.asarray, _unpack(record, y0)), kept, stats=stats)
+        fields = {"ts": ts, "ys": _unpack(record, y0), "args": kept, "stats": stats}
+        return construct(Solution, status=np.asarray(Status.OK, np.int32), **fields)
+
+    # A step outside JAX may keep its own work arrays, and all DAEs share one store of factors.
+    return Job(finished, solution, is_thread_safe=compiles and not isinstance(problem.rhs, DAE))
+
+
+def full_steady_state(problem: SteadyProblem, args: Args) -> Job:
+    """`problem.solve(args=args)` and the seconds that it took, as a job. A failure is not kept."""
+    y0, kept = read_initial_state(problem.initial_state(args)), as_args(args)
+    path = cache_directory() / f"{_name(problem.rhs, y0, np.zeros(1), None, 'steady', kept, 0)}.npz"
+
+    def solution() -> tuple[SteadyState, float]:
+        if (record := _read(path)) is None:
+            found, timing = timed(lambda: problem.solve(y0=y0, args=args))
+            if found.ok:
+                stats = {f"stats.{name}": value for name, value in found.stats.items()}
+                write_arrays(path, _pack(found.y) | stats | {"seconds": timing.run})
+            return found, timing.run
+        stats = {x.removeprefix("stats."): y for x, y in record.items() if x.startswith("stats.")}
+        y, status, stats = jax.device_put((_unpack(record, y0), np.int32(Status.OK), stats))
+        return SteadyState(y, kept, status, stats), float(record["seconds"])
+
+    return Job(path, solution)
 
 
 class _Segment(NamedTuple):

@@ -1,6 +1,8 @@
 """Spreading work over every device of every process. With one device, all of this does nothing."""
 
-from collections.abc import Callable
+import contextlib
+import contextvars
+from collections.abc import Callable, Iterator
 from typing import Any
 
 import equinox as eqx
@@ -14,6 +16,18 @@ from jaxrom.core.arrays import arrays_of, gather, map_arrays
 from jaxrom.runtime.compile import under_transformation
 
 _AXIS = "members"
+
+_stays_local = contextvars.ContextVar("stays_local", default=False)
+
+
+@contextlib.contextmanager
+def within_this_process() -> Iterator[None]:
+    """Spread work over its own devices only, for code whose processes may take different turns."""
+    token = _stays_local.set(True)
+    try:
+        yield
+    finally:
+        _stays_local.reset(token)
 
 
 def release(tree: PyTree) -> PyTree:
@@ -64,7 +78,7 @@ def map_members(function: Callable[[PyTree, PyTree], PyTree], shared: PyTree, ba
         # A batch of one would turn fast vector products into matrix products.
         return jax.tree.map(lambda x: x[None], one(jax.tree.map(lambda x: x[0], batch)))
 
-    devices, count = jax.device_count(), len(arrays_of(batch)[0])
+    devices, count = len(_devices()), len(arrays_of(batch)[0])
     if devices == 1 or not jax.sharding.get_abstract_mesh().empty:
         return on_device(*arrays)
     padding = np.minimum(np.arange(count + -count % devices), count - 1)
@@ -88,5 +102,9 @@ def distribute(tree: PyTree, split: bool) -> PyTree:
     return map_arrays(place, release(tree))
 
 
+def _devices() -> list[Any]:
+    return jax.local_devices() if _stays_local.get() else jax.devices()
+
+
 def _mesh() -> Mesh:
-    return Mesh(np.array(jax.devices()), (_AXIS,), axis_types=(AxisType.Auto,))
+    return Mesh(np.array(_devices()), (_AXIS,), axis_types=(AxisType.Auto,))
