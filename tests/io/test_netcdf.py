@@ -85,3 +85,54 @@ def test_without_the_extra(monkeypatch):
     for file in (save(FORMATS[0]), save("NETCDF4", kind="i2", scale_factor=0.1, name="b.nc")):
         with pytest.raises(ValueError, match=r'NetCDF.*pip install "jaxrom\[netcdf\]"'):
             read_snapshots(file)
+
+
+@pytest.mark.parametrize("form", FORMATS[::3])
+@pytest.mark.parametrize("packing", [{}, {"scale_factor": 0.5}])
+def test_packed_times_and_unsigned_bytes(form, packing):
+    with netCDF4.Dataset("a.nc", "w", format=form) as file:
+        file.createDimension("time", 2), file.createDimension("x", 3)
+        times = file.createVariable("time", "i4", ["time"])
+        times.setncatts({"scale_factor": 0.01, "add_offset": 5.0})
+        times[:] = [5.5, 6]
+        u = file.createVariable("u", "i1", ["time", "x"], fill_value=-1)
+        u.setncatts({"_Unsigned": "true", "valid_range": np.int8([0, -6]), **packing})
+        u.set_auto_maskandscale(False)
+        u[:] = np.uint8([[1, 200, 255], [128, 250, 252]]).view("i1")
+    with pytest.warns(DataWarning, match="masked"):
+        data = read_fields("a.nc")
+    assert_allclose(data.ts, [5.5, 6])
+    expected = np.array([[1, 200, np.nan], [128, 250, np.nan]]) * packing.get("scale_factor", 1)
+    assert_array_equal(data.ys.data, expected)
+
+
+def test_a_time_that_comes_twice_is_named():
+    with h5py.File("a.h5", "w") as file:
+        file["u"], file["t"] = STATES, [0, 1, 1, 2]
+    with pytest.warns(DataWarning, match="1 and 2 are at the same time"):
+        assert_array_equal(read_fields("a.h5").ys, STATES)
+
+
+@pytest.mark.parametrize("fault", ["file", "dataset", "short", "unmapped"])
+def test_a_virtual_dataset_with_a_part_missing(fault):
+    def build(steps):
+        layout = h5py.VirtualLayout(STATES.shape, float)
+        for step in steps:
+            with h5py.File(f"run/{step}.h5", "w") as file:
+                layout[step] = h5py.VirtualSource(f"{step}.h5", "u", STATES[step].shape)
+                file["u"] = STATES[step]
+        with h5py.File("run/all.h5", "w") as file:
+            file.create_virtual_dataset("u", layout)
+
+    Path("run").mkdir()
+    build(range(4))
+    assert_array_equal(read_snapshots("run/all.h5"), STATES)
+    if fault == "unmapped":
+        build(range(3))
+    elif fault == "file":
+        Path("run/1.h5").unlink()
+    else:
+        with h5py.File("run/1.h5", "w") as file:
+            file["v" if fault == "dataset" else "u"] = STATES[1, :2]
+    with pytest.raises(ValueError, match=r"virtual dataset .*(1\.h5|only 45 of its 60)"):
+        read_snapshots("run/all.h5")

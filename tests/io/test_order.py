@@ -3,6 +3,7 @@ import pytest
 
 from jaxrom import read_snapshots
 from jaxrom.core.warnings import DataWarning
+from jaxrom.io.order import natural_order
 
 
 @pytest.fixture
@@ -69,3 +70,10 @@ def test_a_list_is_not_silently_sorted_by_the_wrong_number(series):
         read_snapshots(series("u1_run1 u2_run1 u1_run2 u2_run2"))
     files = series("s1_t0.25 s2_t0.5 s10_t2.5")
     assert np.ravel(read_snapshots(files[::-1])).tolist() == [0, 1, 2]
+
+
+def test_times_as_dolfinx_names_them():
+    names = ["0", "2_5000000000000001e-05", "0_10000000000000001", "0_5", "2", "2_5"]
+    for own in (names, names[2:4]):
+        order = natural_order([f"u/{name}" for name in own[::-1]])
+        assert (order.names, order.doubt) == ([f"u/{name}" for name in own], None)

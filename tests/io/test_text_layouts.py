@@ -197,3 +197,13 @@ def test_what_is_not_read_is_named_and_not_called_damaged(write, content, messag
     with pytest.raises(ValueError, match=message) as caught:
         read_snapshots(write("a.dat", content))
     assert "damaged" not in str(caught.value)
+
+
+@pytest.mark.parametrize("heading", ["T (K) @ t={}, k=3", "d(T,x) (K/m) @ k=3, t={}, a_b=1E-3"])
+def test_comsol_headings_that_hold_commas(write, heading):
+    headings = ",".join(heading.format(t) for t in (0, 0.5))
+    path = write("a.csv", f"% Model,a.mph\n% X,Y,{headings}\n0.3,0.7,1.5,2\n0.1,0.2,3.5,4\n")
+    data = read_fields(path)
+    assert (data.ts.tolist(), data.ys.tolist()) == ([0, 0.5], [[1.5, 3.5], [2, 4]])
+    with pytest.warns(DataWarning, match="coordinates"):
+        read_snapshots(path, time_axis=1)
