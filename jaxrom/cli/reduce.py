@@ -7,6 +7,8 @@ import numpy as np
 
 from jaxrom.automatic import reduce
 from jaxrom.cli.arguments import as_table_args
+from jaxrom.core.arrays import is_mapped
+from jaxrom.core.scratch import scratch_array
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args
@@ -14,6 +16,7 @@ from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.run_table import read_run_table
 from jaxrom.io.saving import save
 from jaxrom.io.snapshots import name_of_array, read_fields
+from jaxrom.io.stack import crowds_memory
 
 
 def reduce_files(options: argparse.Namespace) -> int:
@@ -25,7 +28,9 @@ def reduce_files(options: argparse.Namespace) -> int:
             "each other. Give --out another name, such as model.npz."
         )
     pairs = zip(table.files, table.values, strict=True)
-    runs = [_read_run(file, as_table_args(values), options) for file, values in pairs]
+    runs = [
+        _read_run(file, as_table_args(values), options, len(table.files)) for file, values in pairs
+    ]
     for file, run in zip(table.files, runs, strict=True):
         if (own := run.ys.shape[1:]) != (first := runs[0].ys.shape[1:]):
             raise ValueError(
@@ -43,7 +48,7 @@ def reduce_files(options: argparse.Namespace) -> int:
     return int(not best.ok)
 
 
-def _read_run(file: Path, args: Args, options: argparse.Namespace) -> Solution:
+def _read_run(file: Path, args: Args, options: argparse.Namespace, runs: int) -> Solution:
     fields = read_fields(file, name=options.name, time_axis=options.time_axis)
     if (ts := fields.ts) is None:
         ts = (options.interval or 1.0) * np.arange(len(fields.ys))
@@ -53,6 +58,14 @@ def _read_run(file: Path, args: Args, options: argparse.Namespace) -> Solution:
                 "--interval for the time between them.",
                 DataWarning,
             )
-    if not np.isfinite(np.asarray(fields.ys)).all():
+    if not all(np.isfinite(np.asarray(state)).all() for state in fields.ys):
         raise ValueError(f"{file} holds NaN, inf or missing values. Drop or fill them first.")
-    return Solution(ts, fields.ys.astype(np.result_type(fields.ys, float)), args)
+    dtype = np.result_type(fields.ys, float)
+    if not crowds_memory(runs * fields.ys.size * dtype.itemsize):
+        return Solution(ts, fields.ys.astype(dtype, copy=False), args)
+    if is_mapped(fields.ys) and fields.ys.dtype == dtype:
+        return Solution(ts, fields.ys, args)
+    # From a temporary file, reduce streams it.
+    ys = scratch_array(fields.ys.shape, dtype)
+    ys[:] = fields.ys
+    return Solution(ts, ys, args)

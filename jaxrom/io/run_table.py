@@ -75,4 +75,7 @@ def _require_distinct(path: Path, rows: list[Row], names: tuple[str, ...]) -> No
     for index, (row, name) in enumerate(zip(rows, names, strict=True)):
         if not name or name in names[:index]:
             fault = f"names {name!r} again" if name else "names no file"
-            raise Refusal(f"Line {row.line} of {path} {fault}. Give each run its own, in one row.")
+            raise Refusal(
+                f"Line {row.line} of {path} {fault}. Give each run its own, in one row. Start a "
+                "line of units or totals with #."
+            )

@@ -100,7 +100,7 @@ def _read(
                 f"{stack.state_shape}. Leave out other files; if each holds several times, pass "
                 "time_axis=."
             )
-        stack = stack or Stack(len(ys) * len(files), path, may_map=entry.mesh is not None)
+        stack = stack or Stack(len(ys) * len(files), may_map=entry.mesh is not None)
         if entry.mesh and ys.ndim > 1:
             mesh, location = entry.mesh()
             numbering = numbering or Numbering(location)

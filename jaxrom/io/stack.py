@@ -1,13 +1,11 @@
-"""Snapshots gathered as they are read: in memory, or in a memory map if they would crowd it."""
+"""Snapshots gathered as they are read: in memory, or in a temporary file if they would crowd it."""
 
 import math
-import shutil
-import tempfile
-from pathlib import Path
 
 import numpy as np
 from jaxtyping import Shaped
 
+from jaxrom.core.scratch import scratch_array
 from jaxrom.io.entry import Refusal
 from jaxrom.runtime import memory
 
@@ -15,9 +13,13 @@ from jaxrom.runtime import memory
 _SHARE_OF_MEMORY = 1 / 4
 
 
+def crowds_memory(size: int) -> bool:
+    return size > _SHARE_OF_MEMORY * memory.memory_size()
+
+
 class Stack:
-    def __init__(self, expected: int, source: Path, may_map: bool = True) -> None:
-        self._expected, self._source, self._may_map = expected, source, may_map
+    def __init__(self, expected: int, may_map: bool = True) -> None:
+        self._expected, self._may_map = expected, may_map
         self._store: np.ndarray = np.empty(0, bool)
         self._count = 0
 
@@ -31,26 +33,15 @@ class Stack:
         if end > len(self._store) or dtype != self._store.dtype:
             if end > self._expected:
                 self._expected = end + end // 2
-            old, self._store = self._store, self._allocate(states.shape[1:], dtype)
+            old, shape = self._store, (self._expected, *states.shape[1:])
+            is_mapped = self._may_map and crowds_memory(math.prod(shape) * dtype.itemsize)
+            try:
+                self._store = scratch_array(shape, dtype) if is_mapped else np.empty(shape, dtype)
+            except OSError as error:  # It is no fault of the file that is being read.
+                raise Refusal(f"The snapshots are too large for memory. {error}") from error
             if start:
                 self._store[:start] = old[:start]
         self._store[start:end], self._count = states, end
 
     def array(self) -> Shaped[np.ndarray, "times ..."]:
         return self._store[: self._count]
-
-    def _allocate(self, state_shape: tuple[int, ...], dtype: np.dtype) -> np.ndarray:
-        shape = (self._expected, *state_shape)
-        size = math.prod(shape) * dtype.itemsize
-        if not self._may_map or size <= _SHARE_OF_MEMORY * memory.memory_size():
-            return np.empty(shape, dtype)
-        folder = tempfile.gettempdir()
-        if size > (free := shutil.disk_usage(folder).free):
-            raise Refusal(
-                f"The snapshots of {self._source} need {size / 1e9:,.1f} GB, which is too much "
-                f"for memory, and {folder} has {free / 1e9:,.1f} GB free to stream them through. "
-                "Set TMPDIR to a folder on a larger disk."
-            )
-        # The file has no name, so the system frees it with the array, or when the process ends.
-        with tempfile.TemporaryFile(dir=folder) as file:
-            return np.memmap(file, dtype, "w+", shape=shape)

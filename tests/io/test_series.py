@@ -12,6 +12,7 @@ import pyvista as pv
 from numpy.testing import assert_allclose, assert_array_equal
 
 from jaxrom import read_fields, read_snapshots, write_fields
+from jaxrom.core.arrays import is_mapped
 from jaxrom.core.warnings import DataWarning
 from jaxrom.io.meshes.restarts import timeline
 from jaxrom.io.meshes.vtk import process
@@ -218,7 +219,7 @@ def test_a_series_larger_than_memory_streams(monkeypatch, path):
     found = read_snapshots(path)
     peak = tracemalloc.get_traced_memory()[1]
     tracemalloc.stop()
-    assert isinstance(found, np.memmap) and peak < ys.nbytes / 2
+    assert is_mapped(found) and peak < ys.nbytes / 2
     assert_array_equal(found, ys)
 
 

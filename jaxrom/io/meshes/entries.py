@@ -93,7 +93,7 @@ class _Series:
         return found if found.any() else None
 
     def load(self) -> np.ndarray:
-        stack, numbering = Stack(self.field.length, self.path), Numbering(self.field.location)
+        stack, numbering = Stack(self.field.length), Numbering(self.field.location)
         steps: list[int] = []
         faults: dict[int, Refusal] = {}
         for step in range(self.field.length):

@@ -43,7 +43,8 @@ def read_lines(path: Path) -> list[Row]:
 
 
 def is_blank(row: Row) -> bool:
-    return not row.text.strip(' \t,;|"')
+    """Also the fence round a table that was pasted from Markdown."""
+    return not row.text.strip(' \t,;|"') or row.text.startswith("```")
 
 
 def is_comment(row: Row) -> bool:

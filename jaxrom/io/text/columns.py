@@ -17,8 +17,13 @@ def column_of_numbers(
     values = []
     for row, cell in zip(rows, cells, strict=True):
         place, value = f"In {path}, {heading} = {cell!r} on line {row.line}", number(cell)
+        if not cell:
+            raise Refusal(f"{place} is empty. Fill it in, or start the line with #.")
         if not isinstance(value, float) or not math.isfinite(value):
-            raise Refusal(f"{place} is no finite number. Write the number alone, with no unit.")
+            raise Refusal(
+                f"{place} is no finite number. Write the number alone, as in -1500.5: with no "
+                "unit, brackets or thousands separators."
+            )
         if _THOUSANDS.fullmatch(cell) and not has_decimal_commas:
             raise Refusal(
                 f"{place} could have a decimal comma or part thousands. Write decimal points, and "
