@@ -8,6 +8,7 @@ import numpy as np
 from jaxrom.automatic import reduce
 from jaxrom.cli.arguments import as_table_args
 from jaxrom.core.arrays import is_mapped
+from jaxrom.core.fields import Fields
 from jaxrom.core.scratch import scratch_array
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import with_fields
@@ -15,7 +16,7 @@ from jaxrom.core.types import Args
 from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.run_table import read_run_table
 from jaxrom.io.saving import save
-from jaxrom.io.snapshots import name_of_array, read_fields
+from jaxrom.io.snapshots import name_of_array, read_runs
 from jaxrom.io.stack import crowds_memory
 
 
@@ -27,9 +28,10 @@ def reduce_files(options: argparse.Namespace) -> int:
             f"The model {options.out} or its report {report} would overwrite the table, a run or "
             "each other. Give --out another name, such as model.npz."
         )
-    pairs = zip(table.files, table.values, strict=True)
+    read = read_runs(table.files, options.name, options.time_axis)
     runs = [
-        _read_run(file, as_table_args(values), options, len(table.files)) for file, values in pairs
+        _as_run(file, fields, as_table_args(values), options, len(table.files))
+        for file, fields, values in zip(table.files, read, table.values, strict=True)
     ]
     for file, run in zip(table.files, runs, strict=True):
         if (own := run.ys.shape[1:]) != (first := runs[0].ys.shape[1:]):
@@ -48,8 +50,9 @@ def reduce_files(options: argparse.Namespace) -> int:
     return int(not best.ok)
 
 
-def _read_run(file: Path, args: Args, options: argparse.Namespace, runs: int) -> Solution:
-    fields = read_fields(file, name=options.name, time_axis=options.time_axis)
+def _as_run(
+    file: Path, fields: Fields, args: Args, options: argparse.Namespace, runs: int
+) -> Solution:
     if (ts := fields.ts) is None:
         ts = (options.interval or 1.0) * np.arange(len(fields.ys))
         if options.interval is None:

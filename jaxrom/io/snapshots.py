@@ -1,7 +1,8 @@
 """`read_snapshots` and `read_fields`: the user's files as one array with time first."""
 
+import dataclasses
 import numbers
-from collections.abc import Iterable
+from collections.abc import Iterable, Iterator
 from pathlib import Path
 
 import numpy as np
@@ -12,6 +13,7 @@ from jaxrom.core.warnings import DataWarning, warn
 from jaxrom.io.choice import choose
 from jaxrom.io.entry import Entry, reading
 from jaxrom.io.formats import list_arrays
+from jaxrom.io.meshes.mesh import Location, Mesh
 from jaxrom.io.meshes.numbering import Numbering
 from jaxrom.io.meshes.restarts import timeline
 from jaxrom.io.paths import PathLike, find_files
@@ -37,7 +39,7 @@ def read_snapshots(
             is the one that the file names, or else the first for one file; with a pattern or a
             list, each file is one snapshot.
     """
-    return _read(paths, name, time_axis, as_fields=False).ys
+    return _read(paths, name, time_axis, as_fields=False, numberings={}).ys
 
 
 def read_fields(
@@ -49,7 +51,19 @@ def read_fields(
     named `t`, `time` or the like. That column is left out of `ys`, and that vector's length tells
     the axis of time if only one axis has it.
     """
-    return _read(paths, name, time_axis, as_fields=True)
+    return _read(paths, name, time_axis, as_fields=True, numberings={})
+
+
+def read_runs(
+    runs: Iterable[PathLike], name: str | None, time_axis: int | None
+) -> Iterator[Fields]:
+    """`read_fields` of each, in the first one's order of points or cells, and with no volumes.
+
+    Runs on different numbers of processes often number one mesh differently.
+    """
+    numberings: dict[Location, Numbering] = {}
+    for run in runs:
+        yield dataclasses.replace(_read(run, name, time_axis, True, numberings), volumes=None)
 
 
 def name_of_array(paths: PathLike, name: str | None, time_axis: int | None) -> str:
@@ -59,7 +73,11 @@ def name_of_array(paths: PathLike, name: str | None, time_axis: int | None) -> s
 
 
 def _read(
-    paths: PathLike | Iterable[PathLike], name: str | None, time_axis: int | None, as_fields: bool
+    paths: PathLike | Iterable[PathLike],
+    name: str | None,
+    time_axis: int | None,
+    as_fields: bool,
+    numberings: dict[Location, Numbering],
 ) -> Fields:
     if isinstance(time_axis, bool) or not isinstance(time_axis, numbers.Integral | None):
         raise TypeError(f"time_axis must be an axis's number, such as 0 or -1, not {time_axis!r}.")
@@ -71,7 +89,6 @@ def _read(
     counts: list[int] = []
     volumes, has_fills = None, False
     stack: Stack | None = None
-    numbering: Numbering | None = None
     for path in files:
         entries = list_arrays(path)
         key, entry = choose(path, entries, name, one_state)
@@ -92,6 +109,8 @@ def _read(
         ys = _time_first(path, values, axis, entry.padded)
         counts.append(len(ys))
         has_fills |= entry.has_fills
+        if entry.mesh and ys.ndim > 1:
+            ys = _renumbered(path, ys, *entry.mesh(), numberings)
         if len(files) == 1:
             break
         if stack and ys.shape[1:] != stack.state_shape:
@@ -101,16 +120,10 @@ def _read(
                 "time_axis=."
             )
         stack = stack or Stack(len(ys) * len(files), may_map=entry.mesh is not None)
-        if entry.mesh and ys.ndim > 1:
-            mesh, location = entry.mesh()
-            numbering = numbering or Numbering(location)
-            for state in ys:
-                stack.extend(numbering.arrange(state, mesh, str(path))[None])
-        else:
-            stack.extend(ys)
+        stack.extend(ys)
     ys = stack.array() if stack else ys.astype(ys.dtype.newbyteorder("="), copy=False)
     ts = _join_times(times, counts)
-    if numbering and ts is not None:
+    if stack and entry.mesh and ts is not None:
         ts, ys = _without_superseded(files, ts, ys)
     if as_fields and ts is not None:
         _report_times(ts)
@@ -141,6 +154,21 @@ def _time_first(path: Path, values: np.ndarray, axis: int | None, padded: bool) 
     if not -values.ndim <= axis < values.ndim:
         raise ValueError(f"The array in {path} has shape {values.shape}, and so no axis {axis}.")
     return np.moveaxis(values, axis, 0)
+
+
+def _renumbered(
+    path: Path,
+    ys: np.ndarray,
+    mesh: Mesh,
+    location: Location,
+    numberings: dict[Location, Numbering],
+) -> np.ndarray:
+    """In the order of the first file."""
+    numbering = numberings.setdefault(location, Numbering(location))
+    if (order := numbering.order(mesh, ys.shape[1], str(path))) is not None:
+        for state in ys:  # In place, as it may be a memory map.
+            state[:] = state[order]
+    return ys
 
 
 def _join_times(times: list[np.ndarray | None], counts: list[int]) -> np.ndarray | None:

@@ -16,6 +16,7 @@ from jaxrom.core.arrays import is_mapped
 from jaxrom.core.warnings import DataWarning
 from jaxrom.io.meshes.restarts import timeline
 from jaxrom.io.meshes.vtk import process
+from jaxrom.io.snapshots import read_runs
 from jaxrom.runtime import memory
 
 pytestmark = pytest.mark.usefixtures("folder")
@@ -86,6 +87,12 @@ def test_a_restart_on_a_renumbered_mesh(path, times):
 def test_files_of_several_runs_are_all_kept():
     save([0, 1, 0, 1], [strip(value=value) for value in range(4)])
     assert read_snapshots("s*.vtu", name="k")[:, 0].tolist() == [0, 1, 2, 3]
+
+
+def test_runs_that_number_one_mesh_differently():
+    save([0, 0], [strip(), renumbered(strip(value=1))])
+    first, second = read_runs(["s0.vtu", "s1.vtu"], "u", None)
+    assert_array_equal(second.ys, first.ys + 1)
 
 
 def test_a_mesh_may_move_but_a_new_one_is_named():
@@ -196,6 +203,23 @@ def test_cells_that_point_outside_the_mesh_are_refused():
     Path("a.vtk").write_text(text.replace("0 1 2 3 \nCELL_TYPES", "0 1 2 999999999\nCELL_TYPES"))
     with pytest.raises(ValueError, match="VTK format"):
         read_fields("a.vtk", name="u")
+
+
+def test_an_ensight_case_whole_and_cut_short(write):
+    def lines(*values):
+        return "".join(f"{value:12.5e}\n" for value in values)
+
+    head = "a\nb\nnode id off\nelement id off\npart\n1\nx\ncoordinates\n3\n"
+    write("a.geo", head + lines(0, 6, 0, 0, 0, 1, 0, 0, 0) + "tria3\n1\n1 2 3\n")
+    write("a.p", "p\npart\n1\ncoordinates\n" + lines(1, 2, 3))
+    case = "FORMAT\ntype: ensight gold\nGEOMETRY\nmodel: {}\nVARIABLE\nscalar per node: p a.p\n"
+    data = read_fields(write("a.case", case.format("a.geo")))
+    assert (data.ys.tolist(), data.volumes.tolist()) == ([[1, 2, 3]], [1, 1, 1])
+    write("a.p", "p\npart\n1\ncoordinates\n" + lines(1, 2))
+    with pytest.raises(ValueError, match="EnSight"):
+        read_fields("a.case")
+    with pytest.raises(ValueError, match=r"geometry file '\.'"):
+        read_fields(write("a.case", case.format(".")))
 
 
 def test_a_reader_that_crashes_is_a_refusal(monkeypatch):

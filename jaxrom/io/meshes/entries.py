@@ -114,7 +114,8 @@ class _Series:
                     f"but {stack.state_shape} before. Write it at every time, resampled to one "
                     "mesh."
                 )
-            stack.extend(numbering.arrange(*snapshot, where)[None])
+            order = numbering.order(snapshot.mesh, len(snapshot.values), where)
+            stack.extend((snapshot.values if order is None else snapshot.values[order])[None])
             steps.append(step)
         self.steps = steps
         self._report(faults)

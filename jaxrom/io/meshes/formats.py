@@ -10,7 +10,8 @@ from jaxrom.io.meshes.exodus import is_exodus, open_exodus
 from jaxrom.io.meshes.mesh import MeshFile
 from jaxrom.io.meshes.openfoam.case import open_case
 from jaxrom.io.meshes.tecplot.zones import open_tecplot
-from jaxrom.io.meshes.vtk.files import is_legacy_vtk, is_vtkhdf, open_ensight, open_vtk
+from jaxrom.io.meshes.vtk.ensight import open_ensight
+from jaxrom.io.meshes.vtk.files import is_legacy_vtk, is_vtkhdf, open_vtk
 from jaxrom.io.meshes.vtk.indexes import open_pvd, open_series
 from jaxrom.io.meshes.xdmf.series import open_xdmf
 from jaxrom.io.text import tecplot

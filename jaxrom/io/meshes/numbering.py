@@ -18,15 +18,19 @@ class Numbering:
         self._location = location
         self._last: Mesh | None = None
         self._order: Int[np.ndarray, " n"] | None = None
+        self._count = 0
         self._has_moved = False
         self._has_warned = False
 
-    def arrange(self, values: np.ndarray, mesh: Mesh, where: str) -> np.ndarray:
-        """The values on that mesh, along their first axis, in the first mesh's order."""
-        if self._last is not None and not mesh.equals(self._last):
-            self._follow(self._last.cells, mesh.cells, where)
-        self._last = mesh
-        return values if self._order is None else values[self._order]
+    def order(self, mesh: Mesh, count: int, where: str) -> Int[np.ndarray, " count"] | None:
+        """What puts `count` values on that mesh in the first mesh's order. None if they are."""
+        if self._last is not None:
+            if count != self._count:  # The caller refuses states of another shape.
+                return None
+            if not mesh.equals(self._last):
+                self._follow(self._last.cells, mesh.cells, where)
+        self._last, self._count = mesh, count
+        return self._order
 
     def _follow(self, old: Unstructured, new: Unstructured, where: str) -> None:
         same_cells = new.has_cells_of(old)

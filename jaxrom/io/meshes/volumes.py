@@ -78,9 +78,16 @@ def _measure(mesh: Unstructured, kind: int, dimension: int) -> Float[np.ndarray,
         sides = np.sign((triangles * sum_by(rows, triangles, count)[rows]).sum(axis=1))
         return np.bincount(rows, sides * np.linalg.norm(triangles, axis=1), count)
     if kind in _FACES:
-        local, table = Ragged.of_rows(_FACES[kind]), mesh.nodes.entries.reshape(count, -1)
-        faces = Ragged.of_lengths(np.tile(local.lengths, count), table[:, local.entries])
-        return _enclosed(mesh, faces, np.repeat(np.arange(count), len(local.lengths)))
+        corners = mesh.points[mesh.nodes.entries.reshape(count, -1).T]
+        corners -= corners[0].copy()
+        volumes = np.zeros(count)
+        for face in _FACES[kind]:
+            # Half the cross product of its diagonals, which for a triangle are two sides.
+            areas = np.cross(
+                corners[face[2]] - corners[face[0]], corners[face[-1]] - corners[face[1]]
+            )
+            volumes += np.einsum("ca,ca->c", corners[face].mean(axis=0), areas) / 6
+        return volumes
     if kind == POLYHEDRON:
         cells = mesh.cell_faces.rows
         return _enclosed(mesh, _oriented(mesh.faces.take(mesh.cell_faces.entries), cells), cells)

@@ -20,7 +20,7 @@ _LINE_START = (
     r'(?:(?=(?:TITLE|FILETYPE|VARIABLES)\s*=|DATASETAUXDATA|"[^"\n]*"[ \t,])'
     r'(?:"[^"\n]*"|[^"\n])+?(?<=[\s,"]))??'
 )
-_ZONE = re.compile(_LINE_START + r"ZONE\b(?=\s*,?\s*\w+\s*=|[ \t\r]*$)")
+_ZONE = re.compile(_LINE_START + r"ZONE\b(?=\s*,?\s*\w+\s*=)|^[ \t]*ZONE(?=[ \t\r]*$)")
 _VARIABLES = re.compile(
     _LINE_START + r'VARIABLES\s*=\s*((?:"[^"\n]*"[\s,]*)+|(?:,\s*(?=[A-Z"])|.)*?(?=\bZONE\b|$))'
 )

@@ -93,7 +93,13 @@ class Topology:
     @functools.cached_property
     def _cell_counts(self) -> list[int]:
         sides = zip(self._labels("owner"), self._labels("neighbour"), strict=True)
-        return [int(np.concatenate(both).max(initial=-1)) + 1 for both in sides]
+        cells = [np.concatenate(both) for both in sides]
+        if any(own.max(initial=-1) >= len(own) for own in cells):
+            raise Refusal(
+                f"The OpenFOAM mesh {self.decomposition.case / self.folder} numbers more cells "
+                "than it has faces. Run checkMesh, and copy it again."
+            )
+        return [int(own.max(initial=-1)) + 1 for own in cells]
 
     @functools.cached_property
     def _point_counts(self) -> list[int]:

@@ -109,10 +109,9 @@ def read_records(path: Path) -> tuple[list[str], list[Zone]]:
             settings = {}
             while found := _SETTING.match(text, start, end):
                 key, start = found[2].decode().upper(), found.end()
+                value = found[3].decode("latin-1").strip('"')
                 if not found[1]:
-                    settings[_SYNONYMS.get(key, key)] = (
-                        found[3].decode("latin-1").strip('"').upper()
-                    )
+                    settings[_SYNONYMS.get(key, key)] = value if key == "T" else value.upper()
             zones.append(Zone(path, len(zones), settings, start, end))
     try:
         return variable_names(header.decode("utf-8-sig")), zones

@@ -40,7 +40,12 @@ def open_tecplot(path: Path) -> MeshFile:
         doubts.append(f"The Tecplot zones of {path} that have no SOLUTIONTIME are left out.")
 
     def read(step: int) -> Frame:
-        return {f"zone{i}": file.part(timed[item]) for i, item in enumerate(steps[step])}
+        own = [timed[item] for item in steps[step]]
+        titles = [zone.settings.get("T", "") for zone in own]
+        # In a series, the titles mostly tell the time.
+        if len(steps) > 1 or times is not None or len(set(titles) - {""}) < len(own):
+            titles = [f"zone{i}" for i in range(len(own))]
+        return dict(zip(titles, map(file.part, own), strict=True))
 
     opened = open_frames(path, Frames(len(steps), read, times, doubts))
     for name in (names[axis] for axis in file.axes if names[axis] in opened.fields):

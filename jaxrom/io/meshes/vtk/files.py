@@ -1,16 +1,18 @@
 """One VTK or EnSight file, which may hold several parts and several times."""
 
+import dataclasses
 import functools
-import pickle
 import re
 import weakref
+from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxrom.io.entry import Refusal
+from jaxrom.io.entry import Refusal, reading
 from jaxrom.io.formats.virtual import require_sources
+from jaxrom.io.meshes.cells import Ragged, Unstructured
 from jaxrom.io.meshes.frames import Frame, Frames, open_frames
 from jaxrom.io.meshes.joining import MeshPart, Variable
 from jaxrom.io.meshes.mesh import Mesh, MeshFile
@@ -44,13 +46,18 @@ def is_vtkhdf(path: Path) -> bool:
 
 def open_vtk(path: Path) -> MeshFile:
     if is_vtkhdf(path) and (stated := _vtkhdf_times(path)):
-        return _open_steps(path, "VTK", stated)
+        return open_steps(path, stated, lambda step: read_file(path, step=step).frame)
     frame, times = read_file(path)
     return open_frames(path, Frames(1, lambda _: frame, np.array(times[:1]) if times else None))
 
 
-def open_ensight(path: Path) -> MeshFile:
-    return _open_steps(path, "EnSight", read_file(path, "EnSight").times or [None])
+def open_steps(
+    path: Path, stated: Sequence[float | None], read: Callable[[int], Frame]
+) -> MeshFile:
+    """One file that holds several steps, which `read` takes by their places in it."""
+    steps, times, doubts = timeline(path, stated)
+    frames = Frames(len(steps), lambda step: read(steps[step][0]), times, doubts)
+    return open_by_its_ends(path, frames)
 
 
 def open_by_its_ends(path: Path, frames: Frames) -> MeshFile:
@@ -63,7 +70,7 @@ def open_by_its_ends(path: Path, frames: Frames) -> MeshFile:
 
 
 def read_file(path: Path, kind: str = "VTK", step: int | None = None) -> Contents:
-    known = dict(_meshes)
+    known = dict(_meshes.items())
     answer = ask(str(path.absolute()), _suffix(path, kind), step, set(known))
     if isinstance(answer, str):
         raise Refusal(
@@ -79,22 +86,13 @@ def read_file(path: Path, kind: str = "VTK", step: int | None = None) -> Content
     for name, part in answer["parts"].items():
         digest, arrays = part["digest"], part["arrays"]
         if digest not in known:
-            build = functools.partial(_build, part["structure"])
+            build = functools.partial(_build, path, *part["structure"])
             known[digest] = _meshes[digest] = Mesh(digest, build)
         frame[name] = MeshPart(known[digest], {key: array.view for key, array in arrays.items()})
         times = times or _own_time(part["notes"])
         if not name:
             _require_whole_text(path, arrays)
     return Contents(frame, times)
-
-
-def _open_steps(path: Path, kind: str, stated: list[Any]) -> MeshFile:
-    steps, times, doubts = timeline(path, stated)
-
-    def read(step: int) -> Frame:
-        return read_file(path, kind, steps[step][0]).frame
-
-    return open_by_its_ends(path, Frames(len(steps), read, times, doubts))
 
 
 def _suffix(path: Path, kind: str) -> str:
@@ -104,16 +102,23 @@ def _suffix(path: Path, kind: str) -> str:
     return ".vtk" if is_legacy_vtk(path) else ".vtkhdf" if is_vtkhdf(path) else path.suffix.lower()
 
 
-def _build(pickled: bytes) -> Any:
+def _build(path: Path, kind: str, structure: dict[str, np.ndarray]) -> Any:
     import pyvista
 
-    structure = pickle.loads(pickled)
-    if not isinstance(structure, dict):
-        return structure
-    image = pyvista.ImageData()
-    for name, value in structure.items():
-        setattr(image, name, value)
-    return image
+    def rows(name: str) -> Ragged:
+        return Ragged(structure[f"{name}_offsets"], structure[name])
+
+    with reading(path, "VTK"):
+        if kind == "UnstructuredGrid":
+            cells = Unstructured.of_cells(structure["points"], structure["types"], rows("nodes"))
+            if "faces" not in structure:
+                return cells
+            return dataclasses.replace(cells, faces=rows("faces"), cell_faces=rows("cell_faces"))
+        grid = getattr(pyvista, kind)()
+        for name, value in structure.items():
+            if value.size:
+                setattr(grid, name, value)
+        return grid
 
 
 def _own_time(notes: dict[str, np.ndarray]) -> list[float]:

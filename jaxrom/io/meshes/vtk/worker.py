@@ -19,6 +19,14 @@ from xml.etree import ElementTree
 import numpy as np
 import pyvista
 
+# What defines a data set of each class, apart from an unstructured grid.
+_ATTRIBUTES = {
+    "ImageData": ("extent", "origin", "spacing", "direction_matrix"),
+    "RectilinearGrid": ("x", "y", "z"),
+    "StructuredGrid": ("points", "dimensions"),
+    "PolyData": ("points", "verts", "lines", "faces", "strips"),
+}
+
 
 def read(path: str, suffix: str, step: int | None, known: Collection[bytes]) -> dict[str, Any]:
     """The file's times, and its parts at that step. A mesh whose digest is known is not sent."""
@@ -70,36 +78,42 @@ def arrays_of(mesh: Any) -> dict[Any, np.ndarray]:
 
 
 def describe(mesh: Any, known: Collection[bytes]) -> dict[str, Any]:
-    if isinstance(mesh, pyvista.ImageData):  # VTK's pickle keeps six digits of these.
-        names = "extent", "origin", "spacing", "direction_matrix"
-        structure = {name: np.array(getattr(mesh, name)) for name in names}
-        defining = list(structure.values())
-    else:
-        structure = type(mesh)()
-        structure.copy_structure(mesh)
-        structure.clear_data()
-        defining = _defining_arrays(structure)
-    digest = hashlib.sha1(type(mesh).__name__.encode())
-    for array in defining:
+    kind, structure = _structure(mesh)
+    digest = hashlib.sha1(kind.encode())
+    for array in structure.values():
         digest.update(np.ascontiguousarray(array).data)
     return {
         "digest": digest.digest(),
-        "structure": None if digest.digest() in known else pickle.dumps(structure),
+        "structure": None if digest.digest() in known else (kind, structure),
         "arrays": arrays_of(mesh),
         "notes": {name: np.array(array) for name, array in mesh.field_data.items()},
     }
 
 
-def _defining_arrays(mesh: Any) -> list[Any]:
-    if isinstance(mesh, pyvista.RectilinearGrid):
-        return [mesh.dimensions, mesh.x, mesh.y, mesh.z]
-    if isinstance(mesh, pyvista.StructuredGrid):
-        return [mesh.dimensions, mesh.points]
-    grid = mesh if isinstance(mesh, pyvista.UnstructuredGrid) else mesh.cast_to_unstructured_grid()
+def _structure(mesh: Any) -> tuple[str, dict[str, np.ndarray]]:
+    """Its class and what defines it. VTK's own pickles round some meshes and garble others."""
+    kind = type(mesh).__name__
+    if kind == "PolyData" and mesh.n_cells:
+        _require_valid_cells(mesh.cast_to_unstructured_grid())
+    if kind in _ATTRIBUTES:
+        return kind, {name: np.array(getattr(mesh, name)) for name in _ATTRIBUTES[kind]}
+    grid = mesh if kind == "UnstructuredGrid" else mesh.cast_to_unstructured_grid()
     if not grid.n_cells:
-        return [grid.points]
+        return "PolyData", {"points": np.array(grid.points)}
     _require_valid_cells(grid)
-    return [grid.points, grid.celltypes, grid.cell_offsets, grid.cell_connectivity]
+    structure = {"points": np.array(grid.points), "types": np.array(grid.celltypes)}
+    lists = {"nodes": grid.GetCells()}
+    if pyvista.CellType.POLYHEDRON in structure["types"]:
+        lists |= {
+            "faces": grid.GetPolyhedronFaces(),
+            "cell_faces": grid.GetPolyhedronFaceLocations(),
+        }
+    for name, rows in lists.items():
+        structure[name] = np.array(pyvista.convert_array(rows.GetConnectivityArray()), np.int64)
+        structure[f"{name}_offsets"] = np.array(
+            pyvista.convert_array(rows.GetOffsetsArray()), np.int64
+        )
+    return "UnstructuredGrid", structure
 
 
 def _require_valid_cells(grid: Any) -> None:
