@@ -51,8 +51,9 @@ def read_variable(path: Path, name: str) -> np.ndarray:
         stored, attributes = np.array(dataset.variables[name]), dataset.variables[name].attrs
     import xarray
 
-    marks = read_marks(attributes, NETCDF_DEFAULTS.get(stored.dtype.str[1:]))
-    stored, marks = with_sign(stored, marks, attributes)
+    # Read with the other sign, the default fill lies among the values.
+    unwritten = None if "_Unsigned" in attributes else NETCDF_DEFAULTS.get(stored.dtype.str[1:])
+    stored, marks = with_sign(stored, read_marks(attributes, unwritten), attributes)
     packing = {key: attributes[key] for key in _PACKING if key in attributes}
     packed = xarray.Dataset({"values": ([f"axis{i}" for i in range(stored.ndim)], stored, packing)})
     # xarray itself knows neither valid ranges nor NetCDF's default fill.
@@ -62,12 +63,13 @@ def read_variable(path: Path, name: str) -> np.ndarray:
 def with_sign(
     stored: np.ndarray, marks: dict[str, np.ndarray], attributes: Mapping[str, Any]
 ) -> tuple[np.ndarray, dict[str, np.ndarray]]:
-    """Integers and the marks for them, as unsigned where `_Unsigned` says that they are."""
-    if stored.dtype.kind != "i" or _text(attributes, "_Unsigned").lower() != "true":
+    """Integers and the marks for them, with the sign that `_Unsigned` gives them."""
+    kind = {"true": "u", "false": "i"}.get(_text(attributes, "_Unsigned").lower())
+    if stored.dtype.kind not in "iu" or kind is None:
         return stored, marks
-    unsigned = np.dtype(stored.dtype.str.replace("i", "u"))
-    own = {key: x.astype(unsigned) if x.dtype.kind == "i" else x for key, x in marks.items()}
-    return stored.view(unsigned), own
+    meant = np.dtype(f"{stored.dtype.str[0]}{kind}{stored.itemsize}")
+    own = {key: x.astype(meant) if x.dtype.kind in "iu" else x for key, x in marks.items()}
+    return stored.view(meant), own
 
 
 def helpers_of(attributes: Mapping[str, Any]) -> set[str]:
