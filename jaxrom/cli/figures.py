@@ -13,7 +13,7 @@ from matplotlib.figure import Figure
 from jaxrom import plot
 from jaxrom.automatic import Reduction
 from jaxrom.cli.cases import Case
-from jaxrom.cli.rows import Outcome
+from jaxrom.cli.rows import RowOutcome
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import index_leaves
 from jaxrom.hyper.outputs import restrict_output
@@ -30,7 +30,7 @@ def saved_figure(path: Path, size: tuple[float, float] = (6.4, 4.8)) -> Iterator
 
 
 def draw(
-    folder: Path, case: Case, problem: Problem, full: Solution, outcomes: list[Outcome]
+    folder: Path, case: Case, problem: Problem, full: Solution, outcomes: list[RowOutcome]
 ) -> None:
     basis, last = outcomes[0].rom.basis, outcomes[-1]
     with saved_figure(folder / "spectrum.png") as figure:

@@ -12,7 +12,7 @@ from rich.table import Table
 
 from jaxrom.basis import Basis
 from jaxrom.cli.cases import METHODS, Case
-from jaxrom.cli.rows import Outcome
+from jaxrom.cli.rows import RowOutcome
 from jaxrom.core.solution import Status
 
 
@@ -22,13 +22,13 @@ class CaseSummary:
     case: Case
     judged_on: str
     full_seconds: float
-    outcomes: list[Outcome]
+    outcomes: list[RowOutcome]
 
     @property
     def basis(self) -> Basis:
         return self.outcomes[0].rom.basis
 
-    def published(self, outcome: Outcome) -> float | None:
+    def published(self, outcome: RowOutcome) -> float | None:
         return self.case.table.get(outcome.row) if self.basis.rank == self.case.rank else None
 
 
@@ -73,7 +73,7 @@ def print_table(summary: CaseSummary) -> None:
 
 
 def write_results(folder: Path, summary: CaseSummary) -> None:
-    def record(outcome: Outcome) -> dict[str, Any]:
+    def record(outcome: RowOutcome) -> dict[str, Any]:
         row = outcome.row
         return {
             "method": METHODS[row.method].__name__,

@@ -30,7 +30,7 @@ _RUNS_TUNED_ON = 6
 
 
 @dataclasses.dataclass(frozen=True)
-class Outcome:
+class RowOutcome:
     row: ModelRow
     rom: Any
     solution: Solution
@@ -114,13 +114,13 @@ def tune_row(row: ModelRow, rom: Any, runs: list[Solution]) -> TuneResult:
     return tune(with_tau(rom, jnp.full(rom.basis.rank, result.rom.tau)), data, **settings)
 
 
-def judge(row: ModelRow, rom: Any, full: Solution, tuning: TuneResult | None = None) -> Outcome:
+def judge(row: ModelRow, rom: Any, full: Solution, tuning: TuneResult | None = None) -> RowOutcome:
     basis, a0 = rom.basis, rom.basis.encode(index_leaves(full.ys, 0))
     settings: Any = {"dt": row.dt, "scheme": row.scheme, "args": full.args, "throw": False}
     reduced, timing = timed(lambda: solve(rom, a0, full.ts, **settings))
     if timing.run < 0.5:  # A first call's set-up would hide so short a run.
         timing = timing._replace(run=timed(lambda: solve(rom, a0, full.ts, **settings))[1].run)
-    return Outcome(
+    return RowOutcome(
         row,
         rom,
         reduced,

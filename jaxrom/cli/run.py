@@ -24,7 +24,7 @@ from jaxrom.cli.cases import (
     default_state,
     find_case,
 )
-from jaxrom.cli.rows import Outcome
+from jaxrom.cli.rows import RowOutcome
 from jaxrom.cli.spectrum import read_files
 from jaxrom.core.inputs import as_args, as_state
 from jaxrom.core.solution import Solution
@@ -148,7 +148,7 @@ def _compare(
     basis: Basis,
     runs: list[Solution],
     reference: Callable[[float], Solution],
-) -> list[Outcome]:
+) -> list[RowOutcome]:
     """`reference(dt)` is the full run that a model with that step is judged on."""
     outcomes, plain = [], [row for row in table if row.tune is None]
     # The bar counts rows, as one inside a solve would keep that out of the compile cache.
