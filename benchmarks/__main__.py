@@ -12,6 +12,7 @@ NAMES = (
         "folding",
         "user_models",
         "user_jobs",
+        "calls",
         "pymor_thermal_block",
         "learned_models",
         "opinf_comparison",

@@ -83,17 +83,15 @@ def measure() -> list[Target]:
         {
             "pyMOR": lambda: their_rom.solve(parsed),
             "in jit": lambda: compiled(mu),
-            "bare": lambda: best.steady(args=mu).y,
+            "bare": lambda: best.steady(args=mus[0]).y,
             "batch": lambda: best.steady(args=many).y,
         }
     ).values()
     each = batch.seconds / BATCH
-    print(
-        f"Outside jit, one solve is {theirs.seconds / bare.seconds:.2g} times as fast as pyMOR's."
-    )
     return [
         Target("Thermal block: error over pyMOR's", ours / their_error, 1, "", at_most=True),
         Target.speedup("Its solve over pyMOR's, in jit", theirs.seconds, in_jit, 3),
+        Target.speedup("The same, outside jit", theirs.seconds, bare, 3),
         Target(f"The same, each of {BATCH}", theirs.seconds / each, 20, f"{each:.3g} s"),
     ]
 

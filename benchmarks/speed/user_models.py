@@ -27,8 +27,8 @@ from jaxrom.validation.spline import spline_at
 
 TOL = 1e-2
 # The speed-up that each must reach over the model as its file sets it.
-GOALS = {"vortex": 500, "fem_heat": 300, "flame": 300, "fitzhugh": 300, "wave": 80, "shock2d": 50}
-GOALS |= {"sod": 0, "rewienski": 0, "brusselator": 100, "plume": 100, "wall": 1}
+GOALS = {"vortex": 4000, "fem_heat": 20_000, "flame": 700, "fitzhugh": 2500, "wave": 500}
+GOALS |= {"shock2d": 60, "sod": 0, "rewienski": 0, "brusselator": 100, "plume": 100, "wall": 1}
 GOALS |= {"exponax_burgers": 100, "skfem_fisher": 100, "cavity": 20}
 # The seconds that `reduce` may take, where they are not 60.
 SECONDS = {"rewienski": 30, "cavity": 90}

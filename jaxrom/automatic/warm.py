@@ -44,7 +44,7 @@ class WarmCall:
             return None, False
         best.rom.require_args(args)
         a0, args = start.coordinates, as_arguments(args)
-        if (found := self.prepared and self.prepared.again(a0, args)) is None:
+        if self.prepared is None or (found := self.prepared.again(a0, args)) is None:
             driver: Any = prepare(best.rom, self.ts, best.dt, best.scheme, None, None, 1, False)
             self.prepared = RepeatedSolve(driver, best.rom, a0, args, self.validity.holds_run)
             found = self.prepared(a0, args)

@@ -91,6 +91,7 @@ def settings_key(model: Any, ts: Any, dt: Any, scheme: Any) -> Hashable:
     """Equal for the same settings. None unless they and the model allow a `RepeatedSolve`."""
     if not isinstance(model, AbstractModel) or not model.is_sampled or model.involves_mass:
         return None
+    structure: Any
     leaves, structure = jax.tree.flatten(scheme)
     is_plain = all(isinstance(x, int | float | None) for x in [dt, *leaves])
     if not is_plain or jax.device_count() > 1 or is_traced(ts):

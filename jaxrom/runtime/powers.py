@@ -4,7 +4,6 @@ XLA calls libm's `pow` for each entry, which is most of a hyper-reduced step tha
 by up to 2 (1 + |y log x|) times the machine epsilon, where libm errs by half of one.
 """
 
-import functools
 import math
 from typing import Any
 
@@ -59,7 +58,9 @@ def _log(x: Doubles) -> Doubles:
     # Only AVX-512 converts a vector of 64-bit integers.
     n = jax.lax.bitcast_convert_type(biased | _SHIFT.view(np.int64), x.dtype) - (_SHIFT + _BIAS)
     s = (m - 1) / (m + 1)
-    series = functools.reduce(lambda total, c: total * (s * s) + c, _COEFFICIENTS)
+    series: Any = _COEFFICIENTS[0]
+    for coefficient in _COEFFICIENTS[1:]:
+        series = series * (s * s) + coefficient
     return n * math.log(2) + s * series
 
 
