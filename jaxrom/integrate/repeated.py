@@ -96,10 +96,10 @@ def settings_key(model: Any, ts: Any, dt: Any, scheme: Any) -> Hashable:
     is_plain = all(isinstance(x, int | float | None) for x in [dt, *leaves])
     if not is_plain or jax.device_count() > 1 or is_traced(ts):
         return None
-    return times_key(ts), dt, type(dt), structure, tuple(leaves)
+    return (*times_key(ts), dt, type(dt), structure, *leaves)
 
 
-def times_key(ts: Any) -> Hashable:
+def times_key(ts: Any) -> tuple[Any, ...]:
     """Equal for the same times."""
     ts = ts if type(ts) is np.ndarray and ts.dtype == float else np.asarray(as_times(ts))
     return ts.tobytes(), ts.dtype, ts.shape
