@@ -23,6 +23,8 @@ from jaxrom.tracing.primitives import with_explicit_modes
 
 Matrices = dict[MatrixKey, np.ndarray]
 
+_VALUES_AT_ONCE = 2**23
+
 
 class Functionals(NamedTuple):
     """`size` linear functionals of some values: Σ testsᵢ · sumᵢ. Tests are dense or sparse."""
@@ -74,8 +76,10 @@ def push_forward(state: list[Node], frame: Frame, outputs: Sequence[Functionals]
 
     push = compile_graph(state, [node for _, _, node, _ in parts], with_tangents)
     origin, columns = jax.device_put(frame.origin), []
-    for start in range(0, len(frame.directions), STATES_AT_ONCE):
-        directions = frame.directions[start : start + STATES_AT_ONCE]
+    size = max(sum(real_size(node) for _, _, node, _ in parts), 1)
+    at_once = min(max(_VALUES_AT_ONCE // size, 1), STATES_AT_ONCE)
+    for start in range(0, len(frame.directions), at_once):
+        directions = frame.directions[start : start + at_once]
         pushed = jax.device_get([push(origin, direction) for direction in directions])
         values, tangents = pushed[0][0], zip(*(own for _, own in pushed), strict=True)
         pairs = zip(parts, tangents, strict=True)
