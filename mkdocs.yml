@@ -7,8 +7,31 @@ use_directory_urls: false  # So that the site can be read from the disk.
 nav:
   - Home: index.md
   - Tutorial: tutorial.md
-  - How to choose: choosing.md
-  - When reduce says no: reduce-says-no.md
+  - What you have:
+      - A function: own-model.md
+      - A step, or only data: simulators.md
+      - Files: files.md
+      - Mass matrices and constraints: mass-matrices.md
+      - Command line: command-line.md
+  - What you vary:
+      - Inputs, outputs and control: inputs-and-outputs.md
+      - Steady states: steady.md
+      - Scaling out: scaling.md
+  - Trust:
+      - When to trust a model: trust.md
+      - When reduce says no: reduce-says-no.md
+      - Limits: limits.md
+  - Handing a model on: export.md
+  - Building by hand:
+      - How to choose: choosing.md
+      - Methods and notation: methods.md
+      - Where APG comes from: apg.md
+      - Tuning and training: tuning.md
+      - Hyper-reduction: hyper-reduction.md
+      - Folding: folding.md
+      - Moving fronts: spaces.md
+      - Learned models: learning.md
+      - Errors and stability: analysis.md
   - Notebooks:
       - Your own model: notebooks/1-your-own-model.md
       - Three projections: notebooks/2-three-projections.md
@@ -18,30 +41,10 @@ nav:
       - Uncertainty: notebooks/6-uncertainty.md
       - An outside simulator: notebooks/7-outside-simulator.md
       - Control: notebooks/8-control.md
-  - Guide:
-      - Your function, and reduce: own-model.md
-      - Bring your own simulator: simulators.md
-      - Learned models: learning.md
-      - Inputs, outputs and control: inputs-and-outputs.md
-      - Steady states: steady.md
-      - Mass matrices and constraints: mass-matrices.md
-      - When to trust a model: trust.md
-      - Handing a model on: export.md
-      - Methods and notation: methods.md
-      - Where APG comes from: apg.md
-      - Tuning and training: tuning.md
-      - Hyper-reduction: hyper-reduction.md
-      - Folding: folding.md
-      - Moving fronts: spaces.md
-      - Errors and stability: analysis.md
-      - Scaling out: scaling.md
-      - Files: files.md
-      - Command line: command-line.md
   - Results:
       - Benchmarks: benchmarks.md
       - Sod, against the paper: sod.md
       - Cylinder, against the paper: cylinder.md
-  - Limits: limits.md
   - API reference: api.md
   - References: references.md
   - Contributing: contributing.md
