@@ -14,7 +14,7 @@ nav:
       - Mass matrices and constraints: mass-matrices.md
       - Command line: command-line.md
   - What you vary:
-      - Inputs, outputs and control: inputs-and-outputs.md
+      - Signals, outputs and many parameters: inputs-and-outputs.md
       - Steady states: steady.md
       - Scaling out: scaling.md
   - Trust:

@@ -63,16 +63,18 @@ def export(
         path: A file that ends in ".c" or ".fmu".
         y0: The full state at the start, or a function of `args` that gives it. The default is the
             training runs' own. For a steady model it is the first guess.
-        args: The start values of parameters and inputs. The default is a training run's.
+        args: The start values of parameters and inputs. The default is a training run's. A number
+            may stand for a signal.
         outputs: Functions `f(t, y, args)` of the full state by name, besides the model's own.
         dt: The longest step, in place of the model's own.
         scheme: In place of the model's own.
     """
-    write = writer_for(path := Path(path).expanduser())
     if not isinstance(rom := getattr(model, "rom", model), AbstractReducedModel):
         raise TypeError(
-            f"export takes what reduce returns, or a reduced model, not a {type(model).__name__}."
+            "export takes what reduce returns, or a reduced model, and then a path, not a "
+            f"{type(model).__name__} first."
         )
+    write = writer_for(path := Path(path).expanduser())
     validity = getattr(model, "validity", None)
     ranges = validity.args if isinstance(validity, Validity) else validity
     free = FreeParameters.of(args := start_args(model, args), ranges.varied if ranges else [])
@@ -110,6 +112,8 @@ _NO_INPUTS = Scalars([], np.zeros(0), np.zeros(0), np.zeros(0))
 
 def _dynamics(model: Any, rom: AbstractReducedModel, args: Args, dt: Any, scheme: Any) -> Dynamics:
     own = isinstance(model, Reduction)
+    if dt is None and not own and rom.stepping is None:
+        raise ValueError("This model has no step of its own. Pass dt=, or what reduce returned.")
     dt = float(choose_step(rom, model.dt if own and dt is None else dt))
     scheme = as_scheme(choose_scheme(rom, model.scheme if own and scheme is None else scheme))
     is_map = Plant(rom, dt, scheme, None).is_map

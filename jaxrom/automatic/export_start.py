@@ -10,6 +10,7 @@ import numpy as np
 from jaxtyping import PyTree
 
 from jaxrom.core.inputs import as_args, read_initial_state
+from jaxrom.core.signal import Signal, is_signal
 from jaxrom.core.types import Args, Coordinates, Count
 from jaxrom.core.warnings import ExportWarning, ExtrapolationWarning, warn
 from jaxrom.folding.subgraph import from_real
@@ -23,19 +24,28 @@ FirstState = Callable[[Args], tuple[Coordinates, Count]]
 
 
 def start_args(model: Any, args: Args) -> Args:
-    """A training run's if none are given. An integer that stands for a float becomes one."""
+    """By default a training run's. A number may stand for a signal, and an integer for a float."""
     rom, starts = getattr(model, "rom", model), getattr(model, "starts", None)
     trained = as_args(getattr(starts, "args", rom.reference.args))
-    if args is None:
-        return trained
-    if jax.tree.structure(args) != jax.tree.structure(trained):  # type: ignore[operator]
-        return as_args(args)
+    if args is None or trained is None:
+        return as_args(trained if args is None else args)
 
-    def widened(given: Any, like: Any) -> Any:
+    def in_form_of(like: Any, given: Any) -> Any:
+        if is_signal(like):
+            return given if is_signal(given) else Signal(0.0, given)
         is_integer = eqx.is_array_like(given) and np.asarray(given).dtype.kind in "iu"
         return np.asarray(given, like.dtype) if is_integer and eqx.is_inexact_array(like) else given
 
-    return as_args(jax.tree.map(widened, args, trained))
+    structure: Any
+    likes, structure = jax.tree.flatten(trained, is_leaf=is_signal)
+    try:
+        given = structure.flatten_up_to(args)
+    except ValueError:
+        raise ValueError(
+            f"args must be laid out as the training runs' are, like {trained!r:.200}. Give all of "
+            "it, or leave args out."
+        ) from None
+    return as_args(structure.unflatten(map(in_form_of, likes, given)))
 
 
 def first_state(model: Any, y0: PyTree, args: Args) -> FirstState:

@@ -52,10 +52,11 @@ def report(best: Any) -> str:
             f"unknown with no full model; a solve takes {best.online_seconds:.2g} s",
             "",
         )
+    is_map = getattr(best.rom, "form", None) == "map"
     lines = {
         "model": f"{best.rom!r}",
         "learned": _describe_learning(best),
-        "step": f"{type(best.scheme).__name__}, dt = {best.dt:.4g}",
+        "step": f"{'a map' if is_map else type(best.scheme).__name__}, dt = {best.dt:.4g}",
         "trained": "by gradient descent through the solver, at this step" * best.trained,
         "error": f"{best.error:.2g} on {best.judged_on}; {best.training_error:.2g} in training",
         "refitted": "to all runs, with the same settings; the held-out error is from before that"

@@ -5,7 +5,10 @@ from collections.abc import Sequence
 import numpy as np
 from jaxtyping import Bool, Float
 
+from jaxrom.runtime.threads import without_blas_threads
 
+
+@without_blas_threads()
 def ridge_paths(
     inputs: Float[np.ndarray, "m n"],
     targets: Float[np.ndarray, "m k"],

@@ -6,7 +6,7 @@ import contextvars
 import functools
 import os
 import threading
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -62,6 +62,13 @@ def in_parallel(works: Iterable[Callable[[], Result]], threads: int | None = Non
     for message, kind in (each for _, warnings in found for each in warnings):
         warn(message, kind)
     return [result for result, _ in found]
+
+
+@contextlib.contextmanager
+def without_blas_threads() -> Iterator[None]:
+    """For many small factorisations. On a busy machine, their threads wait for each other."""
+    with _libraries().limit(limits=1):
+        yield
 
 
 def count_threads() -> int:

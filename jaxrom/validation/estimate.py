@@ -61,7 +61,10 @@ class Companion(Kind):
 
     def __str__(self) -> str:
         if self.blind:
-            return "no second model was found, so it is infinite outside what was validated"
+            return (
+                "no second model was found (in the budget, if one was set), so it is infinite "
+                "outside what was validated"
+            )
         return f"from a model with K = {self.rom.space.rank}, whose error is {self.error:.2g}"
 
 

@@ -224,7 +224,7 @@ def test_names_stay_text_and_two_models_make_one_program(tmp_path):
         ({"y0": None}, ValueError, "Pass y0="),
         ({"y0": [np.nan]}, ValueError, "NaN"),
         ({"y0": np.ones((3, 1))}, ValueError, "a batch of 3"),
-        ({"dt": None}, ValueError, "dt must be"),
+        ({"dt": None}, ValueError, "Pass dt="),
         ({"args": np.inf}, ValueError, "args is NaN or inf"),
     ],
 )

@@ -150,10 +150,15 @@ def test_a_result_passes_through_jax_export():
 def test_start_values_outside_the_range_and_a_missing_compiler_are_named(tmp_path, monkeypatch):
     monkeypatch.setenv("CC", "no-such-compiler")
     with pytest.warns(ExportWarning, match="no binary"), pytest.warns(ExtrapolationWarning):
-        found = jaxrom.export(reduced(), tmp_path / "rod.fmu", args=inputs(0, k=7))
+        found = jaxrom.export(reduced(), tmp_path / "rod.fmu", args={"k": 7, "power": [0.5, 1]})
     assert "its sources and no binary" in repr(found) and found.parameter_names == ["k"]
     assert validate_fmu(str(found.files[0])) == []
     assert "sources/jaxrom_model.c" in zipfile.ZipFile(found.files[0]).namelist()
+
+
+def test_args_that_lack_a_part_are_refused(tmp_path):
+    with pytest.raises(ValueError, match=r"like \{'k': .*'power': Signal"):
+        jaxrom.export(reduced(), tmp_path / "rod.c", args={"power": [0.5, 1]})
 
 
 def test_names_are_legal_and_unique_and_outputs_follow_values_at_once(tmp_path):
