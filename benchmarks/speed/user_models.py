@@ -22,8 +22,8 @@ from benchmarks.timing import Target, parse_arguments, print_table, print_target
 from jaxrom.core.variables import Variables
 from jaxrom.learning.parameters import ParameterMap
 from jaxrom.runtime.timing import timed
+from jaxrom.validation.interpolation import spline_through
 from jaxrom.validation.scales import flat_snapshots
-from jaxrom.validation.spline import spline_at
 
 TOL = 1e-2
 # The speed-up that each must reach over the model as its file sets it.
@@ -57,7 +57,7 @@ def spline_error(runs: list[jaxrom.Solution], full: jaxrom.Solution) -> float:
     """That of a cubic spline through the runs, over their parameters, at each saved time."""
     parameters = ParameterMap.of([run.args for run in runs])
     points = np.array([parameters(run.args) for run in runs])
-    shares = spline_at(parameters(full.args), points, np.eye(len(runs)))
+    shares = spline_through(points, np.eye(len(runs)))(np.asarray(parameters(full.args)))
     ys = jax.tree.map(lambda *each: np.tensordot(shares, each, 1), *(run.ys for run in runs))
     return worst_error(ys, full)
 

@@ -16,7 +16,6 @@ from jaxrom.core.warnings import ExportWarning, ExtrapolationWarning, warn
 from jaxrom.folding.subgraph import from_real
 from jaxrom.problems.problem import initial_state
 from jaxrom.validation.domain import Validity
-from jaxrom.validation.interpolation import spline_through
 from jaxrom.validation.start import encode_start
 
 # The coordinates for some `args`, and a `Status`.
@@ -78,9 +77,7 @@ def _encoded(model: Any, y0: PyTree, args: Args) -> Callable[[Args], Coordinates
 def _of_training_runs(model: Any) -> Callable[[Args], Coordinates]:
     like = getattr(model, "rom", model).state_shapes[0]
     if (starts := getattr(model, "starts", None)) is not None:
-        spline = spline_through(*jax.device_get((starts.points, starts.coordinates)))
-        parameters = jax.tree.map(jnp.asarray, starts.parameters)
-        return lambda args: jnp.asarray(spline(parameters(args)), like.dtype)
+        return lambda args: jnp.asarray(starts.at(args), like.dtype)
     validity = getattr(model, "validity", None)
     if not isinstance(validity, Validity) or not _is_one_state(validity):
         raise ValueError(

@@ -4,18 +4,20 @@ from collections.abc import Sequence
 from typing import Self
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Float, Inexact
 
 from jaxrom.basis import Basis
+from jaxrom.core.inputs import is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.signal import without_signals
 from jaxrom.core.trees import is_plain
 from jaxrom.core.types import Args
 from jaxrom.learning.parameters import ParameterMap
-from jaxrom.validation.numbers import as_floats
+from jaxrom.validation.interpolation import spline_through
+from jaxrom.validation.numbers import as_floats, on_host
 from jaxrom.validation.projected import ProjectedRun
-from jaxrom.validation.spline import spline_at
 
 
 class RunStarts(Kind):
@@ -50,7 +52,10 @@ class RunStarts(Kind):
         )
 
     def at(self, args: Args) -> Inexact[np.ndarray, " k"]:
-        """The first coordinates, from a spline through the runs'."""
+        """The first coordinates, from a spline through the runs'. `args` may be traced."""
         own = jax.device_get(self)
-        found = spline_at(np.asarray(own.parameters(args)), own.points, own.coordinates)
-        return found.astype(own.coordinates.dtype)
+        parameters = (
+            jax.tree.map(jnp.asarray, own.parameters) if is_traced(args) else own.parameters
+        )
+        found = spline_through(own.points, own.coordinates)(on_host(parameters(args)))
+        return found.astype(own.coordinates.dtype)  # type: ignore[no-any-return]

@@ -188,11 +188,11 @@ def as_runs(data: Data, name: str = "data") -> list[Solution]:
     if isinstance(data, Fields):
         data = Solution(as_times(data.ts), data.ys)
     if not is_data(data):
-        given = type(data).__name__
+        kind = type(data).__name__
         if isinstance(data, list | tuple) and data:
-            given += f" of {', '.join(dict.fromkeys(type(x).__name__ for x in data))}"
+            kind += f" of {', '.join(dict.fromkeys(type(x).__name__ for x in data))}"
         raise TypeError(
-            f"{name} must be a Solution or a non-empty list of them, not {given}. "
+            f"{name} must be a Solution or a non-empty list of them, not {kind}. "
             "Wrap snapshots made elsewhere: jaxrom.Solution(ts, ys, args=...)."
         )
     runs: list[Solution] = []

@@ -1,7 +1,7 @@
 """A short solve as one program, with all that is the same in each call prepared once."""
 
 import functools
-from collections.abc import Callable, Hashable
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -87,7 +87,7 @@ def is_short(driver: FixedSteps, model: AbstractModel) -> bool:
     return bool(steps * float(rates * model.entries + rank**2 / 4) <= _SHORT)
 
 
-def settings_key(model: Any, ts: Any, dt: Any, scheme: Any) -> Hashable:
+def settings_key(model: Any, ts: Any, dt: Any, scheme: Any) -> tuple[Any, ...] | None:
     """Equal for the same settings. None unless they and the model allow a `RepeatedSolve`."""
     if not isinstance(model, AbstractModel) or not model.is_sampled or model.involves_mass:
         return None
