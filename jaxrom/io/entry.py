@@ -52,10 +52,10 @@ class Entry(NamedTuple):
     stacked: bool = False
     times: Callable[[], np.ndarray | None] = lambda: None
     volumes: Callable[[], np.ndarray | None] = lambda: None
-    # For a field of a mesh file: the `Mesh` of its first step, and "point" or "cell".
-    mesh: Callable[[], tuple[Any, Any]] | None = None
     # What `read_fields` takes instead, such as a table without its column of times.
     as_fields: "Entry | None" = None
+    # For a field of a mesh file: the `Mesh` of its first step, and "point" or "cell".
+    mesh: Callable[[], tuple[Any, Any]] | None = None
 
     @property
     def size(self) -> float:

@@ -138,6 +138,8 @@ def _trace(call: TreeSpec, uncached: bool) -> TraceSummary | None:
         recording_calls(None),
         _version(next(_fresh) if uncached else None),
         jax.core.eval_context(),
+        # It is the caller's setting and no part of the function, and `jit` itself heeds it.
+        jax.default_matmul_precision(None),
     ):
         try:
             digest.add(jax.make_jaxpr(result)(*call.shapes))
