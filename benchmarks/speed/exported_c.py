@@ -6,6 +6,7 @@ It needs gcc and FMPy.
 import ctypes
 import subprocess
 import tempfile
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -74,7 +75,10 @@ def as_fmu(best: Any, problem: jaxrom.Problem, folder: Path) -> list[Target]:
     ts = best.dt * np.arange(round(60 / best.dt) + 1)
     knots = ts[:: max(round(0.5 / best.dt), 1)]
     values = np.random.default_rng(20).random((len(knots), 4))
-    found = best.outputs(problem.y0, ts, args={"power": jaxrom.Signal(knots, values, held=True)})
+    args = {"power": jaxrom.Signal(knots, values, held=True)}
+    # Jumps are faster than the training signals, but here only the model is compared with itself.
+    with warnings.catch_warnings(action="ignore", category=jaxrom.warnings.ExtrapolationWarning):
+        found = best.outputs(problem.y0, ts, args=args)
     columns = np.repeat(knots, 2)[1:], *np.repeat(values, 2, axis=0)[:-1].T
     table = np.rec.fromarrays(columns, names=["time", *best.input_names])
     targets = [Target("chip.fmu: findings of FMPy", len(validate_fmu(file)), 0, "", True)]

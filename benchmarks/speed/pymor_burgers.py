@@ -19,8 +19,8 @@ TS = np.linspace(0, END, STEPS + 1)
 # multiples of the step at which it errs no more than pyMOR's at other parameters than the test's.
 LEAN_SIZES = (40, 56, 12), (42, 64, 12), (42, 64, 10), (46, 72, 10), (50, 80, 8), (56, 96, 6)
 VALIDATION = 1.17, 1.83
-# These ratios depend on the processor. The goals are for the one that docs/benchmarks.md names.
-GOALS = {"one": 1.3 * 47, "batch": 2 * 80, "trained": 1.5 * 130}
+# Multiples of what `04a2964` reaches on the processor that docs/benchmarks.md names.
+GOALS = {"one": 1.3 * 40.2, "batch": 2 * 67.5, "trained": 1.5 * 117}
 
 
 class Solver(NamedTuple):
