@@ -118,8 +118,12 @@ def test_each_rule_is_used_by_a_test():
     tested = {rule for name, rule in rules if name.replace("_", "-") in used}
     assert {name for name, rule in rules if rule not in tested} <= {"call_hi_primitive"}
     # These share one rule, and differ in their formulas.
+    of_later_versions = {"log2", "one_minus_square"}
+    hidden = {"lt_to", "le_to"} if "call-hi-primitive" in used else set()  # Inside `searchsorted`.
     formulas = {name for name in elementwise.RULES | reductions.RULES if "unvmap" not in name}
-    assert {name for name in formulas if name.replace("_", "-") not in used} <= {"log2"}
+    assert {
+        name for name in formulas if name.replace("_", "-") not in used
+    } <= of_later_versions | hidden
 
 
 @pytest.mark.parametrize(

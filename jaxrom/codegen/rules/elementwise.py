@@ -35,6 +35,7 @@ _FORMULAS: dict[str, dict[str, str]] = {
     "le_to": {"f": f"!({_TOTAL.format('y', 'x')})", "iub": "x <= y"},
     "neg": {"fc": "-x", "iu": "0 - (uint64_t)x"},
     "square": {"fc": "x * x", "iu": "(uint64_t)x * (uint64_t)x"},
+    "one_minus_square": {"fc": "(1 + x) * (1 - x)"},  # In later versions' tangent of tanh.
     "div": {
         "fc": "x / y",
         "i": "y == 0 ? -1 : y == -1 ? (int64_t)(0 - (uint64_t)x) : x / y",
