@@ -19,7 +19,9 @@ RUNS = [burgers_run(viscosity) for viscosity in (0.2, 0.1, 0.15)]
 
 def test_an_erratic_clock_gives_the_same_model(monkeypatch):
     first = reduce(burgers, RUNS)
-    now = itertools.accumulate(np.random.default_rng(0).exponential(30, 10**6))
+    # It goes on from the real clock, which a budget reads at its start.
+    jumps = np.random.default_rng(0).exponential(30, 10**6)
+    now = itertools.accumulate(jumps, initial=time.perf_counter())
     monkeypatch.setattr(time, "perf_counter", lambda: float(next(now)))
     second = reduce(burgers, RUNS)
     assert second.offline_seconds > 10 * first.offline_seconds
