@@ -11,12 +11,11 @@ from unittest import mock
 
 import jax
 
+from tests.runtime.processes import join_processes
+
 jax.config.update("jax_enable_x64", True)
-if __name__ == "__main__" and len(sys.argv) > 2:
-    address = f"127.0.0.1:{sys.argv[2]}"
-    jax.distributed.initialize(
-        address, 2, int(sys.argv[3]), coordinator_bind_address=address, initialization_timeout=120
-    )
+if __name__ == "__main__":
+    join_processes(sys.argv[2:])
 
 import numpy as np  # noqa: E402
 

@@ -5,6 +5,8 @@ import socket
 import subprocess
 import sys
 
+import jax
+
 
 def free_port():
     with socket.socket() as probe:
@@ -29,3 +31,12 @@ def run_in_processes(module, arguments, devices, folder):
     finally:
         for child in children:
             child.kill()
+
+
+def join_processes(words):
+    """From PORT and PROCESS, if they are given. It must come before jaxrom is imported."""
+    if words:
+        address = f"127.0.0.1:{words[0]}"
+        jax.distributed.initialize(
+            address, 2, int(words[1]), coordinator_bind_address=address, initialization_timeout=120
+        )
