@@ -69,6 +69,8 @@ class Plant(NamedTuple):
 
 def read_inputs(u: Any, shapes: dict[str, tuple[int, ...]]) -> Any:
     """From an array, or a dictionary by the names of the signals or of their scalars."""
+    if u is None and not shapes:
+        return np.zeros(0, jax.dtypes.canonicalize_dtype(float))
     xp: Any = np if type(u) is np.ndarray or not is_traced(u) else jnp
     count = sum(map(math.prod, shapes.values()))
     if isinstance(u, Mapping):

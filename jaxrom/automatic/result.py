@@ -12,16 +12,17 @@ from jaxtyping import Array, Float, PyTree
 
 from jaxrom.automatic.batch import Members, has_lists
 from jaxrom.automatic.constraints import AlgebraicGuess
-from jaxrom.automatic.control import Plant, StateSpace, linearized, observed, one_step, read_inputs
+from jaxrom.automatic.control import StateSpace, linearized, observed, one_step
+from jaxrom.automatic.operating_point import PointReader
 from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.automatic.starts import RunStarts
 from jaxrom.automatic.summary import Summary
 from jaxrom.automatic.warm import WarmCall
 from jaxrom.basis import Basis
-from jaxrom.core.inputs import as_args, as_arguments, as_inexact, is_traced
+from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
-from jaxrom.core.signal import input_shapes, scalar_names
+from jaxrom.core.signal import scalar_names
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, Coordinates, RightHandSide
@@ -50,8 +51,6 @@ _UNSEEN = "So this call brings in something that training never showed, and its 
 
 # The estimates of some calls, and the worst defect of each.
 Estimate = tuple[Float[Array, "*members"], Finding | None]
-# A time, coordinates, inputs and args.
-Point = tuple[Any, Any, Any, Args]
 
 _one_step, _observed, _along = PreparedFor(one_step), PreparedFor(observed), PreparedFor(along_path)
 
@@ -133,7 +132,7 @@ class Reduction(Summary, Kind):
     @property
     def input_names(self) -> list[str]:
         """One for each scalar of the signals in `args`, in pytree order."""
-        return scalar_names(self._input_shapes)
+        return scalar_names(PointReader.of(self).shapes)
 
     def solve(self, y0: PyTree, ts: Any, **options: Any) -> Solution:
         """Run the model from the full state `y0`, or `y0(args)`. Options go to `jaxrom.solve`.
@@ -174,8 +173,8 @@ class Reduction(Summary, Kind):
 
     def outputs(self, y0: PyTree, ts: Any, **options: Any) -> Outputs:
         """The outputs of `solve` by name, with time first. The state is never decoded."""
-        run = self.solve(y0, ts, **options)
-        return _along(self, lambda: self.required_outputs, run.ts, run.ys, run.args)
+        outputs, run = self.required_outputs, self.solve(y0, ts, **options)
+        return _along(self, lambda: outputs, run.ts, run.ys, run.args)
 
     def steady(self, y0: PyTree = None, *, args: Args = None) -> SteadyState:
         """Coordinates at which the model is at rest, from the full state `y0` or the data's mean.
@@ -204,13 +203,13 @@ class Reduction(Summary, Kind):
             args: As for `solve`, but the signals' own values are not read. It may be left out if
                 nothing else differs between the training runs.
         """
-        point = self._point(t, a, u, args)
-        return _one_step(self, lambda: self._checked_plant(point, None).with_one_step(), *point)
+        point = (reader := PointReader.of(self)).read(t, a, u, args)
+        return _one_step(self, lambda: reader.plant_for(point, None).with_one_step(), *point)
 
     def observe(self, t: Any, a: Any, u: Any = None, *, args: Args = None) -> Outputs:
         """The outputs at one point, by name. The arguments are `step`'s."""
-        point = self._point(t, a, u, args)
-        return _observed(self, lambda: self._checked_plant(point, self.required_outputs), *point)
+        point = (reader := PointReader.of(self)).read(t, a, u, args)
+        return _observed(self, lambda: reader.plant_for(point, self.required_outputs), *point)
 
     def linearize(
         self, t: Any, a: Any, u: Any = None, *, args: Args = None, discrete: bool = False
@@ -223,8 +222,8 @@ class Reduction(Summary, Kind):
         Args:
             discrete: Whether A and B are those of one `step`, in place of those of ȧ.
         """
-        point = self._point(t, a, u, args)
-        return linearized(self._checked_plant(point, self.reduced_outputs), *point, bool(discrete))
+        point = (reader := PointReader.of(self)).read(t, a, u, args)
+        return linearized(reader.plant_for(point, self.reduced_outputs), *point, bool(discrete))
 
     def sweep(
         self,
@@ -340,38 +339,6 @@ class Reduction(Summary, Kind):
     def _larger_basis(self) -> Basis:
         assert self.companion is not None
         return larger_basis(self.rom, self.companion.rom)
-
-    @property
-    def _input_shapes(self) -> dict[str, tuple[int, ...]]:
-        inputs = self.validity and self.validity.inputs
-        return inputs.signal_shapes if inputs else {}
-
-    def _point(self, t: Any, a: Any, u: Any, args: Args) -> Point:
-        """With the checks of its values. `_checked_plant` has those of its form."""
-        rom, validity = self.rom, self.validity
-        u = read_inputs(u, self._input_shapes)
-        if args is None and validity is not None and not validity.args.varied:
-            args = rom.reference.args if self.starts is None else self.starts.args
-        rom.require_args(args)
-        t = float(t) if isinstance(t, int | float) else as_inexact(t, "t")
-        is_ready = isinstance(a, jax.Array | np.ndarray) and a.dtype == float == u.dtype
-        t, a, args = as_arguments((t, a if is_ready else rom.basis.as_coordinates(a), args))
-        return t, a, u, args
-
-    def _checked_plant(self, point: Point, outputs: ReducedOutputs | None) -> Plant:
-        t, a, _, args = point
-        if (given := input_shapes(args)) != self._input_shapes:
-            raise ValueError(
-                f"args has signals of the shapes {given}, and this model's are {self._input_shapes}"
-                ". Pass args= as for solve, with any signals of those shapes."
-            )
-        if self.rom.basis.as_coordinates(a).ndim != 1 or np.ndim(t):
-            raise ValueError(
-                f"t must be one time and a one state, not of shapes {np.shape(t)} and {a.shape}. "
-                "Use jax.vmap for a batch."
-            )
-        outputs = outputs and with_fields(outputs, probe=None)
-        return Plant(self.rom, self.dt, self.scheme, outputs)
 
     @property
     def _stepped(self) -> SteppedModel:

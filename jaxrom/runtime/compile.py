@@ -14,6 +14,7 @@ from jaxrom.core.arrays import arrays_of
 from jaxrom.runtime.deadline import check_deadline
 from jaxrom.runtime.options import Workload, compiler_options, joins_are_fused, tracing_for
 from jaxrom.runtime.stale import Calls, have_changed, record_calls, recording_calls
+from jaxrom.runtime.synchronous import on_calling_thread
 from jaxrom.runtime.tree_spec import TreeSpec
 
 Result = TypeVar("Result")
@@ -63,7 +64,9 @@ class Compiled:
         notes: For the caller, to keep what it learns of this program.
     """
 
-    def __init__(self, function: Callable[..., Any], spec: TreeSpec, **options: Any) -> None:
+    def __init__(
+        self, function: Callable[..., Any], spec: TreeSpec, is_short: bool, **options: Any
+    ) -> None:
         self.calls: Calls = {}
         self.notes: dict[str, Any] = {}
         self.last_used = time.monotonic()
@@ -74,7 +77,7 @@ class Compiled:
         def flat(*arrays: Any) -> list[Any]:
             with recording_calls(self.calls), tracing_for(options.get("compiler_options", {})):
                 self._results, results = TreeSpec.of(function(*spec.fill(arrays)))
-            return results
+            return on_calling_thread(results) if is_short else results
 
         flat.__name__ = flat.__qualname__ = getattr(function, "__name__", "function")
         self.jitted = jax.jit(flat, **options)
@@ -117,15 +120,20 @@ class tuned_jit(Generic[Result]):
         program, arrays = self.prepare(*arguments)
         return program(arrays)
 
-    def prepare(self, *arguments: Any) -> tuple[Compiled, list[Any]]:
-        """The program that is right for these arguments now, and their arrays."""
+    def prepare(self, *arguments: Any, is_short: bool = False) -> tuple[Compiled, list[Any]]:
+        """The program that is right for these arguments now, and their arrays.
+
+        Args:
+            is_short: Whether to run it on the calling thread. Only a bare call may ask for that.
+        """
         spec, arrays = TreeSpec.of(arguments)
         nested = under_transformation()
-        key = _Key(spec, nested, joins_are_fused.get(), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
+        key = _Key(spec, nested, is_short, joins_are_fused.get(), jax.config.jax_enable_x64)  # type: ignore[attr-defined]
         program = found() if (found := self._programs.get(key)) else None
         if program is None or have_changed(program.calls):
             self._drop(program)
-            program = Compiled(self._function, spec, **({} if nested else self._own(arguments)))
+            options = {} if nested else self._own(arguments)
+            program = Compiled(self._function, spec, is_short, **options)
             self._keep(program, key, _owner_in(arguments))
         program.last_used = time.monotonic()
         return program, arrays

@@ -26,7 +26,7 @@ class PreparedCall(Generic[Result]):
 
     def __init__(self, function: tuned_jit[Result], fixed: Any, given: tuple[Any, ...]) -> None:
         self._program: Compiled
-        self._program, arrays = function.prepare(fixed, *given)
+        self._program, arrays = function.prepare(fixed, *given, is_short=True)
         self._spec, own = TreeSpec.of(given)
         self._fixed = arrays[: len(arrays) - len(own)]
         self._x64 = jax.config.jax_enable_x64  # type: ignore[attr-defined]

@@ -46,6 +46,15 @@ def test_a_prepared_call_sees_new_constants_attributes_entries_and_forms(monkeyp
     assert call([1.0, 2.0]) == [4, 7] and len(checks) == 4
 
 
+@pytest.mark.parametrize("platform, count", [("cpu", 1), ("cuda", 0)])
+def test_a_short_program_asks_a_cpu_for_the_calling_thread_and_calls_nothing(platform, count):
+    program, arrays = tuned_jit(jnp.sin).prepare(np.ones(3), is_short=True)
+    lowered = program.jitted.trace(*arrays).lower(lowering_platforms=(platform,))
+    assert lowered.as_text().count("custom_call") == count
+    assert "custom-call" not in program.jitted.lower(*arrays).compile().as_text()
+    np.testing.assert_allclose(program(arrays), np.sin(1.0))
+
+
 def test_a_solve_that_is_made_again_follows_its_settings_and_still_warns_and_fails(compiles):
     rom, args = reduced().rom, inputs(1)
     a0 = rom.basis.encode(Y0)
