@@ -45,6 +45,8 @@ class EncodedRuns:
         constant_args: The names of the parts of `args` that no run varies.
         sampled_form: Whether those are of the rate, or of the map from save to save.
         jumps: How many jumps the runs were cut at, besides those that a repeated time marks.
+        within_basis: Whether fits are compared by their error in the coordinates alone. What the
+            basis loses is the same for all, and near it would hide which fit is the better.
     """
 
     basis: Basis
@@ -55,6 +57,7 @@ class EncodedRuns:
     constant_args: list[str]
     jumps: int
     sampled_form: Form = "rate"
+    within_basis: bool = False
 
     @classmethod
     def of(
@@ -191,9 +194,9 @@ class EncodedRuns:
         return [x for x in self.trajectories if x.run in runs]
 
 
-def relative_error(squares: Any, trajectories: list[Trajectory]) -> Any:
+def relative_error(squares: Any, trajectories: list[Trajectory], within_basis: bool = False) -> Any:
     """The fluctuation error of these trajectories together, given Σ ‖a − encode(u)‖²."""
-    lost = sum(x.lost.sum() for x in trajectories)
+    lost = 0.0 if within_basis else sum(x.lost.sum() for x in trajectories)
     fluctuation = sum(x.fluctuation.sum() for x in trajectories)
     with np.errstate(over="ignore"):
         return np.sqrt((squares + lost) / max(fluctuation, np.finfo(float).tiny))

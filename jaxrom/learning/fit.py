@@ -2,7 +2,7 @@
 
 import numbers
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 import equinox as eqx
 import jax
@@ -33,6 +33,13 @@ _STEP_SIZE, _JACOBIANS_PER_RUN = 1.5, 3
 _MOST_SUBSTEPS, _MOST_SUBSTEPS_WITH_SAMPLES = 8, 64
 
 
+class Fit(NamedTuple):
+    """A model, and the error by which it is compared: see `EncodedRuns.within_basis`."""
+
+    rom: LearnedModel
+    score: float
+
+
 def fit(
     data: EncodedRuns,
     features: Sequence[AbstractFeature],
@@ -42,14 +49,14 @@ def fit(
     use_samples: bool = True,
     give_up_at: float = np.inf,
     seed: int = 0,
-) -> LearnedModel:
+) -> Fit:
     """A model with these settings, which are `learn`'s. It warns of nothing.
 
-    Read its `sample.error`, which is inf if it blows up. It compiles nothing.
+    Its `sample.error` is inf if it blows up. It compiles nothing.
 
     Args:
         use_samples: Whether it is fitted to the full model's samples too, if `data` has any.
-        give_up_at: An error above this may be reported as inf, which saves most of the time.
+        give_up_at: A score above this may be reported as inf, which saves most of the time.
     """
     _check(data, features, form, ridge)
     check_deadline()
@@ -66,14 +73,15 @@ def fit(
     weights = ridge_paths(columns, equations.rates, ridges, left_out) / penalties
 
     most = _MOST_SUBSTEPS_WITH_SAMPLES if has_samples else _MOST_SUBSTEPS
-    errors, substeps = _judge(data, feature_map, weights, form, most, give_up_at)
-    best = np.flatnonzero(errors <= _SLACK * errors.min())[-1]
+    errors, scores, substeps = _judge(data, feature_map, weights, form, most, give_up_at)
+    best = np.flatnonzero(scores <= _SLACK * scores.min())[-1]
 
     blocks = feature_map.split(weights[-1, best], data.parameters.count)
     lead = np.float64(data.interval / 2 if form == "map" else 0)
     fields = blocks, feature_map, data.parameters, data.inputs, lead, ridges[best], errors[best]
     sample = Learned(*_on_device((*fields, bool(data.folds)), data))
-    return LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
+    rom = LearnedModel.of(data.basis, sample, form, data.interval / int(substeps[best]))
+    return Fit(rom, float(scores[best]))
 
 
 def with_accurate_step(data: EncodedRuns, rom: LearnedModel) -> LearnedModel:
@@ -107,8 +115,8 @@ def _judge(
     form: Form,
     most_substeps: int,
     give_up_at: float,
-) -> tuple[Float[np.ndarray, " ridges"], Int[np.ndarray, " ridges"]]:
-    """For each ridge, its error, and the steps between saves that it was run with.
+) -> tuple[Float[np.ndarray, " ridges"], Float[np.ndarray, " ridges"], Int[np.ndarray, " ridges"]]:
+    """For each ridge, its error, its score, and the steps between saves that it was run with.
 
     The error is the larger of two. The fits without a fold run that fold. The fit to all runs is
     another model, which may fail alone, and so it runs some of its own.
@@ -123,19 +131,21 @@ def _judge(
     if form == "rate":
         substeps = _count_substeps(feature_map, matrices[split:], own, data.interval, most_substeps)
 
-    targets, errors = RolloutTargets.of(members, data.interval), np.full(len(substeps), np.inf)
+    targets = RolloutTargets.of(members, data.interval)
+    errors, scores = np.full((2, len(substeps)), np.inf)
     fluctuation = sum(x.fluctuation.sum() for x in members)
     for count in np.unique(substeps):
         alike, tableau = substeps == count, SCHEMES[form].tableau
-        limit = min(give_up_at, _SLACK * errors.min(), _BLOW_UP) ** 2 * fluctuation
+        limit = min(give_up_at, _SLACK * scores.min(), _BLOW_UP) ** 2 * fluctuation
         squares = squared_errors(
             feature_map, matrices[:, alike], targets, data.metric, tableau, count, limit
         )
-        errors[alike] = np.maximum(
-            relative_error(squares[:split].sum(axis=0), members[:split]),
-            relative_error(squares[split:].sum(axis=0), own),
-        )
-    return errors, substeps
+        for found, within_basis in (errors, False), (scores, data.within_basis):
+            found[alike] = np.maximum(
+                relative_error(squares[:split].sum(axis=0), members[:split], within_basis),
+                relative_error(squares[split:].sum(axis=0), own, within_basis),
+            )
+    return errors, scores, substeps
 
 
 def equations_of(data: EncodedRuns, form: Form, use_samples: bool = True) -> RateSamples:

@@ -1,5 +1,6 @@
 """`learn`: a reduced model from runs, with or without the full model."""
 
+import dataclasses
 import math
 from collections.abc import Sequence
 from typing import Any
@@ -53,6 +54,7 @@ def learn(
         seed: For the samples and the tanh units.
     """
     data = EncodedRuns.of(runs, basis, model, samples=samples, seed=seed, form=form)
+    data = dataclasses.replace(data, within_basis=True)  # The rank is given, and no tolerance.
     rom = select(data, None if features is None else [features], form=form, ridge=ridge, seed=seed)
     rom = with_accurate_step(data, rom)
     for doubt in doubts_about(data, rom):

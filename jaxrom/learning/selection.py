@@ -20,7 +20,7 @@ from jaxrom.learning.features import (
     Tanh,
     with_inputs,
 )
-from jaxrom.learning.fit import equations_of, fit
+from jaxrom.learning.fit import Fit, equations_of, fit
 from jaxrom.learning.model import Form, LearnedModel
 from jaxrom.learning.parameters import count_monomials
 
@@ -33,6 +33,8 @@ _GAIN = 0.9
 _GAIN_OF_A_MAP, _GOOD_RATE = 0.5, 2e-4
 # An error this small is that of the spline and the scheme, which more features would only mimic.
 _EXACT = 1e-5
+# Within the basis, this part of what it loses no longer shows in four digits of the whole error.
+_NEGLIGIBLE = 0.01
 # The time of a fit grows with the cube of its unknowns. This many take a few seconds.
 _MOST_COLUMNS = 2200
 _EQUATIONS_PER_UNKNOWN = 2
@@ -67,15 +69,21 @@ def select(
     """
     best = _select_form(data, candidates or candidate_features(data), form, ridge, tol, seed)
     assert best is not None
-    enough = max(tol, _EXACT, data.projection_error / _GAIN)
-    if data.inputs.names and not candidates and _error(best) > enough:
-        richer, goal = _with_input_products(data), _GAIN * _error(best)
-        best = _select_form(data, richer, form or best.form, ridge, tol, seed, goal) or best
-    goal = max(_GAIN_OF_A_FORCING * _error(best), tol)
-    is_explained = _error(best) <= (tol or _UNEXPLAINED) or goal <= data.projection_error
+    if data.inputs.names and not candidates and best.score > _enough(data, tol):
+        richer, goal = _with_input_products(data), _GAIN * best.score
+        best = _select_form(data, richer, form or best.rom.form, ridge, tol, seed, goal) or best
+    goal = max(_GAIN_OF_A_FORCING * best.score, tol)
+    is_explained = best.score <= (tol or _UNEXPLAINED) or goal <= data.projection_error
     if candidates or is_explained or not data.folds:
-        return best
-    return _select_form(data, _forced_features(data), form, ridge, tol, seed, goal) or best
+        return best.rom
+    return (_select_form(data, _forced_features(data), form, ridge, tol, seed, goal) or best).rom
+
+
+def _enough(data: EncodedRuns, tol: float) -> float:
+    """The score at which no dearer features are tried."""
+    return max(
+        tol, _EXACT, data.projection_error * (_NEGLIGIBLE if data.within_basis else 1 / _GAIN)
+    )
 
 
 def _select_form(
@@ -86,17 +94,16 @@ def _select_form(
     tol: float,
     seed: int,
     to_beat: float = np.inf,
-) -> LearnedModel | None:
-    """None if no model's error is below `to_beat`."""
-    enough = max(tol, _EXACT, data.projection_error / _GAIN)
+) -> Fit | None:
+    """None if no model's score is below `to_beat`."""
 
-    def best_of(form: Form, goal: float) -> LearnedModel | None:
-        """None if no candidate's error is below `goal`."""
+    def best_of(form: Form, goal: float) -> Fit | None:
+        """None if no candidate's score is below `goal`."""
         best = None
         # Samples are of the Galerkin model, and held-out runs may show the data alone to be better.
         sources = (True, False) if data.samples_for(form) and data.folds else (True,)
         for features, source in itertools.product(candidates, sources):
-            rom = fit(
+            found = fit(
                 data,
                 features,
                 form=form,
@@ -105,16 +112,16 @@ def _select_form(
                 give_up_at=goal,
                 seed=seed,
             )
-            if _error(rom) < goal or (best is None and goal == np.inf):
-                best, goal = rom, max(_GAIN * _error(rom), tol)
-                if _error(best) <= enough:
+            if found.score < goal or (best is None and goal == np.inf):
+                best, goal = found, max(_GAIN * found.score, tol)
+                if best.score <= _enough(data, tol):
                     break
         return best
 
     if (best := best_of(form or "rate", to_beat)) is None:
         return None
-    goal = max(_GAIN_OF_A_MAP * _error(best), tol)
-    is_good = _error(best) <= max(tol, _GOOD_RATE) or goal <= data.projection_error
+    goal = max(_GAIN_OF_A_MAP * best.score, tol)
+    is_good = best.score <= max(tol, _GOOD_RATE) or goal <= data.projection_error
     if form is not None or is_good or not data.is_even:
         return best
     return best_of("map", goal) or best
@@ -190,7 +197,3 @@ def _highest_degree(data: EncodedRuns) -> int:
         return 0
     seen = (data.samples or data.rates).parameters
     return 2 if len(np.unique(seen, axis=0)) >= count_monomials(count, 2) else 1
-
-
-def _error(rom: LearnedModel) -> float:
-    return float(rom.sample.error)

@@ -301,7 +301,18 @@ def test_it_cannot_be_hyper_reduced(rom, runs):
 
 def test_choosing_the_step_stays_in_numpy(runs, compiles):
     data = EncodedRuns.of(runs, SPACE)
-    rom = fit(data, [*AFFINE, Quadratic(), Tanh(7)], ridge=1e-4)
+    rom = fit(data, [*AFFINE, Quadratic(), Tanh(7)], ridge=1e-4).rom
     compiles.clear()
     assert with_accurate_step(data, rom).dt <= rom.dt
     assert not compiles
+
+
+def test_what_the_basis_loses_does_not_hide_the_better_fit(runs):
+    def with_ripple(run):
+        ripple = 0.5 * np.cos(40 * np.asarray(run.ts))[:, None]
+        return Solution(run.ts, np.hstack([run.ys, ripple]), run.args)
+
+    rom = jaxrom.learn(list(map(with_ripple, runs)), Basis(np.eye(4)[:3]))
+    y = np.array([0.4, -0.3, 0.2])
+    np.testing.assert_allclose(rate(rom, [*y, 0], 0.3)[:3], quadratic(0, y, 0.3), atol=5e-3)
+    assert rom.sample.error > 0.3  # The ripple still counts in the error that is reported.
