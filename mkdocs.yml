@@ -13,6 +13,7 @@ nav:
       - Files: files.md
       - Mass matrices and constraints: mass-matrices.md
       - Command line: command-line.md
+  - What reduce does: reduce.md
   - What you vary:
       - Signals, outputs and many parameters: inputs-and-outputs.md
       - Steady states: steady.md

@@ -16,7 +16,7 @@ from jaxrom.hyper.reduced_outputs import ReducedOutputs
 from jaxrom.runtime.prepared import LatestCalls
 
 
-class Point(NamedTuple):
+class OperatingPoint(NamedTuple):
     t: Float[Array, ""]
     a: Coordinates
     u: Inputs
@@ -47,16 +47,16 @@ class PointReader:
             _latest.keep(best, None, reader)
         return reader
 
-    def read(self, t: Any, a: Any, u: Any, args: Args) -> Point:
+    def read(self, t: Any, a: Any, u: Any, args: Args) -> OperatingPoint:
         """With the checks of its values. `plant_for` has those of its form."""
         rom, u = self.plant.rom, read_inputs(u, self.shapes)
         rom.require_args(args := self.usual_args if args is None else args)
         t = float(t) if isinstance(t, int | float) else as_inexact(t, "t")
         is_ready = isinstance(a, jax.Array | np.ndarray) and a.dtype == float == u.dtype
         t, a, args = as_arguments((t, a if is_ready else rom.basis.as_coordinates(a), args))
-        return Point(t, a, u, args)
+        return OperatingPoint(t, a, u, args)
 
-    def plant_for(self, point: Point, outputs: ReducedOutputs | None) -> Plant:
+    def plant_for(self, point: OperatingPoint, outputs: ReducedOutputs | None) -> Plant:
         if (given := input_shapes(point.args)) != self.shapes:
             raise ValueError(
                 f"args has signals of the shapes {given}, and this model's are {self.shapes}. "
