@@ -6,7 +6,7 @@ The best scalar τ is chosen on that run itself, which favours it.
 import argparse
 import functools
 import time
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -27,6 +27,17 @@ CASES = {
     "wave": (functools.partial(models.wave, 40), 20),
 }
 
+Runs = list[jaxrom.Solution]
+
+
+class Errors(NamedTuple):
+    projection: float
+    galerkin: float
+    scalar: float
+    fine: float
+    reconstructed: float
+    larger_galerkin: float
+
 
 def error_of_states(ys: Any, full: jaxrom.Solution) -> float:
     """The fluctuation error of whole states, unweighted; inf if they have blown up."""
@@ -36,12 +47,9 @@ def error_of_states(ys: Any, full: jaxrom.Solution) -> float:
     return float(error) if np.isfinite(error) else np.inf
 
 
-def row(name: str) -> list[Any]:
-    make, rank = CASES[name]
-    model = make()
-    runs, test = [model.solve(args) for args in model.train], model.solve(model.test)
-    larger = jaxrom.pod(runs, round(1.5 * rank), center=True)
-    basis, step = larger.truncate(rank), {"dt": model.dt, "scheme": model.scheme}
+def errors_at(model: Any, runs: Runs, fine: jaxrom.APG, larger: jaxrom.Basis, args: Any) -> Errors:
+    test, basis = model.solve(args), fine.basis
+    step = {"dt": model.dt, "scheme": model.scheme}
 
     def path(rom: Any) -> jax.Array:
         a0 = rom.basis.encode(index_leaves(test.ys, 0))
@@ -57,27 +65,47 @@ def row(name: str) -> list[Any]:
     errors = list(map(scalar_error, grid))
     near = grid[np.argmin(errors)] + np.log([0.5, 2])
     refined = scipy.optimize.minimize_scalar(scalar_error, bounds=near, options={"xatol": 0.05})
-
-    started = time.perf_counter()
-    fine = jaxrom.tuning.fit_fine_scales(jaxrom.Galerkin(model.rhs, basis), runs, **step)
-    seconds = time.perf_counter() - started
-    found = [
+    return Errors(
         error_of_states(basis.decode(basis.encode(test.ys)), test),
         error(jaxrom.Galerkin(model.rhs, basis)),
         min(refined.fun, *errors),
         error(fine),
         error_of_states(fine.reconstruct(test.ts, path(fine), test.args), test),
         error(jaxrom.Galerkin(model.rhs, larger)),
-    ]
-    return [name, rank, *(100 * x for x in found), repr(fine.tau), seconds]
+    )
+
+
+def rows(name: str, draws: int) -> tuple[list[Any], list[Any]]:
+    """At the model's test parameter, and at random ones in the box of its training runs."""
+    make, rank = CASES[name]
+    model = make()
+    runs = [model.solve(args) for args in model.train]
+    larger = jaxrom.pod(runs, round(1.5 * rank), center=True)
+    galerkin, started = jaxrom.Galerkin(model.rhs, larger.truncate(rank)), time.perf_counter()
+    fine = jaxrom.tuning.fit_fine_scales(galerkin, runs, dt=model.dt, scheme=model.scheme)
+    seconds = time.perf_counter() - started
+
+    train, rng = np.array(model.train), np.random.default_rng(1)
+    drawn = rng.uniform(train.min(axis=0), train.max(axis=0), (draws, *train.shape[1:])).tolist()
+    points = [model.test, *map(type(model.test), drawn)]
+    at_test, *others = (errors_at(model, runs, fine, larger, args) for args in points)
+    ratios = [x.fine / x.scalar for x in others], [x.reconstructed / x.projection for x in others]
+    return (
+        [name, rank, *(100 * x for x in at_test), repr(fine.tau), seconds],
+        [name, *(", ".join(f"{x:.2f}" for x in each) for each in ratios)],
+    )
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--models", nargs="+", choices=CASES, default=CASES)
+    parser.add_argument("--draws", type=int, default=6)
+    options = parse_arguments(parser)
+    at_test, drawn = zip(*(rows(name, options.draws) for name in options.models), strict=True)
     errors = ["Projection", "Galerkin", "Best scalar", "T", "Reconstructed", "Galerkin, 1.5 K"]
-    rows = [row(name) for name in parse_arguments(parser).models]
-    print_table("Fluctuation error, %", ["Model", "K", *errors, "T", "Fit, s"], rows)
+    print_table("Fluctuation error, %", ["Model", "K", *errors, "T", "Fit, s"], list(at_test))
+    ratios = ["T over the best scalar", "Reconstructed over the projection"]
+    print_table("At random parameters", ["Model", *ratios], list(drawn))
 
 
 if __name__ == "__main__":

@@ -20,6 +20,9 @@ from jaxrom.runtime.options import Workload
 Form = Literal["scalar", "diagonal", "matrix"]
 Rows = Inexact[np.ndarray, "snapshots m"]
 
+# Of the largest. The fine scales of a run that the basis all but holds are mostly noise.
+_LEAST_SIZE = 0.1
+
 
 class FineScaleRun(NamedTuple):
     """A run in coordinates: V⁺(u − u_ref), F⁺R(ũ) and F⁺(u − ũ) at each time."""
@@ -68,9 +71,13 @@ def regress(
 ) -> Inexact[np.ndarray, "*m"]:
     """The T of this form for which T F⁺R(ũ) is nearest to F⁺(u − ũ) over the snapshots.
 
-    A matrix has a ridge, for rates that are scaled to a norm of 1.
+    Each run's misfit is relative to its own fine scales, or the roughest run would decide alone. A
+    matrix has a ridge, for rates that are scaled to a norm of 1.
     """
-    rates, scales = np.vstack([x.rates for x in runs]), np.vstack([x.scales for x in runs])
+    sizes = np.array([np.sqrt(np.mean(abs(x.scales) ** 2)) for x in runs])
+    sizes = np.maximum(sizes, _LEAST_SIZE * sizes.max() or 1)
+    rates = np.vstack([x.rates / size for x, size in zip(runs, sizes, strict=True)])
+    scales = np.vstack([x.scales / size for x, size in zip(runs, sizes, strict=True)])
     products, squares = np.sum(rates.conj() * scales, axis=0), np.sum(abs(rates) ** 2, axis=0)
     if form == "scalar":
         return np.asarray(products.sum().real / (squares.sum() or 1))

@@ -3,7 +3,7 @@
 import dataclasses
 import functools
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterator
 from typing import Any, NamedTuple, get_args
 
 import jax
@@ -115,14 +115,17 @@ def with_fine_modes(rom: APG, runs: list[Solution], rank: int | None = None) -> 
 
 
 class _Fit(NamedTuple):
-    """One way to find T: a regression, times a factor."""
+    """One way to find T: a regression, times a factor.
+
+    Attributes:
+        with_drift: Whether the rates along Galerkin's own solutions are fitted too. A model never
+            stands on the projected data, and a T that knows only that may magnify its drift.
+    """
 
     form: Form
     ridge: float = 0.0
+    with_drift: bool = False
     factor: float = 1.0
-
-    def matrix(self, runs: Sequence[FineScaleRun]) -> np.ndarray:
-        return np.asarray(self.factor * regress(runs, self.form, self.ridge))
 
 
 class _Misfit(NamedTuple):
@@ -130,6 +133,14 @@ class _Misfit(NamedTuple):
 
     coarse: float
     reconstructed: float
+
+    @classmethod
+    def of(cls, model: APG, found: FineScaleRun | None, data: FineScaleRun) -> "_Misfit":
+        if found is None:
+            return cls(math.inf, math.inf)
+        modelled = found.rates @ np.asarray(model.tau.matrix).T
+        coarse = float(np.linalg.norm(found.coarse - data.coarse))
+        return cls(coarse, math.hypot(coarse, np.linalg.norm(modelled - data.scales)))
 
     @classmethod
     def total(cls, each: list["_Misfit"]) -> "_Misfit":
@@ -147,12 +158,13 @@ class _Choice:
 
     def __post_init__(self) -> None:
         self._galerkin = self._model(np.zeros(()))
-        self._galerkin_misfit = functools.cache(lambda i: self._misfit(self._galerkin, i))
+        self._galerkin_run = functools.cache(lambda i: self._rollout(self._galerkin, i))
         self._tried = _central(self.runs)
+        self._checked = spread(range(len(self.runs)), _RUNS_CHECKED)
 
     def best(self, form: Form | None) -> np.ndarray:
         for fit in reversed(list(self._improvements(form))):
-            if self._is_safe(matrix := fit.matrix(self.runs)):
+            if self._is_safe(matrix := self._matrix(fit)):
                 return matrix
         if any(self._galerkin_misfit(index).coarse == math.inf for index in self._tried):
             warn(
@@ -170,7 +182,8 @@ class _Choice:
         galerkin = _Misfit.total([self._galerkin_misfit(index) for index in self._tried])
         others = (*_SMALLER, *(_LARGER if galerkin.coarse == math.inf else ()))
         allowed, least = (1 - _LEAST_GAIN) * galerkin.coarse, galerkin.reconstructed
-        fits = [_Fit("scalar"), _Fit("diagonal"), *(_Fit("matrix", ridge) for ridge in _RIDGES)]
+        fits = [_Fit("scalar"), _Fit("diagonal")]
+        fits += [_Fit("matrix", ridge, drift) for drift in (False, True) for ridge in _RIDGES]
         for plain in [fit for fit in fits if form in (None, fit.form)]:
             for factor in (1.0, *(others if least == galerkin.reconstructed else ())):
                 found = self._cross_validated(fit := plain._replace(factor=factor))
@@ -186,16 +199,23 @@ class _Choice:
         """On runs that are left out of the regression in turn."""
         found = []
         for index in self._tried:
-            others = self.runs[:index] + self.runs[index + 1 :]
-            found.append(self._misfit(self._model(fit.matrix(others or self.runs)), index))
+            matrix = self._matrix(fit, without=index if len(self.runs) > 1 else None)
+            found.append(self._misfit(self._model(matrix), index))
             if found[-1].coarse == math.inf:
                 break
         return _Misfit.total(found)
 
+    def _matrix(self, fit: _Fit, without: int | None = None) -> np.ndarray:
+        runs = [run for index, run in enumerate(self.runs) if index != without]
+        if fit.with_drift:
+            drifted = [self._galerkin_run(index) for index in self._checked if index != without]
+            runs += [run for run in drifted if run is not None]
+        return np.asarray(fit.factor * regress(runs, fit.form, fit.ridge))
+
     def _is_safe(self, matrix: np.ndarray) -> bool:
         """Whether it beats Galerkin on each run, and is as well bounded beyond their span."""
         model = self._model(matrix)
-        for index in spread(range(len(self.runs)), _RUNS_CHECKED):
+        for index in self._checked:
             if self._misfit(model, index).coarse > self._galerkin_misfit(index).coarse:
                 return False
         growth = self._growth(model)
@@ -209,15 +229,20 @@ class _Choice:
         dt: Any = self.dt
         return peak_growth(model, [run.full for run in self.runs], dt, self.scheme, _HORIZON)
 
+    def _galerkin_misfit(self, index: int) -> _Misfit:
+        return _Misfit.of(self._galerkin, self._galerkin_run(index), self.runs[index])
+
     def _misfit(self, model: APG, index: int) -> _Misfit:
+        return _Misfit.of(model, self._rollout(model, index), self.runs[index])
+
+    def _rollout(self, model: APG, index: int) -> FineScaleRun | None:
+        """A run with the model's own coordinates and their rates. None if it blows up."""
         full, target, _, scales = self.runs[index]
         run = trial_solve(model, target[0], full.ts, dt=self.dt, scheme=self.scheme, args=full.args)
         path = np.asarray(run.ys)
         if not (run.ok and abs(path).max() <= BOUND * np.linalg.norm(target, axis=1).max()):
-            return _Misfit(math.inf, math.inf)
-        modelled = fine_rates(model, full, path) @ np.asarray(model.tau.matrix).T
-        coarse, fine = (float(np.linalg.norm(x)) for x in (path - target, modelled - scales))
-        return _Misfit(coarse, math.hypot(coarse, fine))
+            return None
+        return FineScaleRun(full, path, fine_rates(model, full, path), scales)
 
     def _model(self, matrix: np.ndarray) -> APG:
         identity = np.eye(self.rom.tau.basis.rank, dtype=self.runs[0].rates.dtype)

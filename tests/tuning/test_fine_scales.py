@@ -14,6 +14,8 @@ from jaxrom import APG, Basis, Galerkin
 from jaxrom.core.warnings import ToleranceWarning
 from jaxrom.tuning import FineScaleTau, fit_fine_scales
 from jaxrom.tuning.fine_modes import fine_basis
+from jaxrom.tuning.fine_regression import FineScaleRun, regress
+from jaxrom.tuning.fine_scales import _Choice, _Fit
 from tests.models import SIZE, Y0, spd_matrix
 
 RANK, DT, EULER = 4, 0.0125, jaxrom.Euler()
@@ -87,6 +89,29 @@ def test_it_beats_galerkin_and_the_projection_on_a_held_out_run():
     assert np.linalg.norm(own.ys - target) < 0.8 * np.linalg.norm(galerkin.ys - target)
     error = np.linalg.norm(rom.reconstruct(own.ts, own.ys, test.args) - test.ys)
     assert error < 0.6 * np.linalg.norm(basis.decode(target) - test.ys)
+
+
+def test_each_run_counts_by_its_own_fine_scales():
+    def run(size, tau):
+        scales = np.full((3, 2), size)
+        return FineScaleRun(None, None, scales / tau, scales)
+
+    # The least of (τ − 1)² + (τ / 2 − 1)², whatever the sizes.
+    assert_allclose(regress([run(1.0, 1), run(5.0, 2)], "scalar"), 1.2)
+    assert_allclose(regress([run(1.0, 1), run(1e-14, 2)], "scalar"), 1)
+
+
+def test_a_fit_with_drift_gives_the_fine_scales_from_galerkins_own_states_too():
+    rom, (runs, _, basis) = fitted(), data()
+    choice = _Choice(rom, FineScaleRun.each(rom, runs), DT, EULER)
+
+    def misfit(with_drift):
+        model = choice._model(choice._matrix(_Fit("matrix", 1e-5, with_drift)))
+        path = run_of(Galerkin(burgers, basis), runs[0]).ys
+        lost = runs[0].ys - basis.decode(basis.encode(runs[0].ys))
+        return np.linalg.norm(model.reconstruct(runs[0].ts, path, 0.1) - basis.decode(path) - lost)
+
+    assert misfit(True) < 0.8 * misfit(False)
 
 
 def test_the_fine_modes_are_the_next_of_each_block_in_its_inner_product():
