@@ -3,6 +3,8 @@
 import math
 from typing import Any, Literal
 
+from jaxrom.learning import LearnedModel
+
 Cause = Literal["basis", "closure", "sampling", "step", "budget", "mismatch", "chaos"]
 
 _ADVICE = {
@@ -54,7 +56,7 @@ def report(best: Any) -> str:
         )
     is_map = getattr(best.rom, "form", None) == "map"
     lines = {
-        "model": f"{best.rom!r}",
+        "model": _describe_model(best.rom),
         "learned": _describe_learning(best),
         "step": f"{'a map' if is_map else type(best.scheme).__name__}, dt = {best.dt:.4g}",
         "trained": "by gradient descent through the solver, at this step" * best.trained,
@@ -117,6 +119,14 @@ def _describe_errors(errors: dict[str, float | None] | None) -> list[str]:
 def _describe_outputs(best: Any) -> str:
     pairs = zip(best.output_errors or {}, _describe_errors(best.output_errors), strict=True)
     return ", ".join(f"{text} ({best.reduced_outputs.outputs[x].method})" for x, text in pairs)
+
+
+def _describe_model(rom: Any) -> str:
+    """A learned model prints the step and the error of its fit, which are not the report's."""
+    if not isinstance(rom, LearnedModel):
+        return repr(rom)
+    sizes = f"K = {rom.basis.rank}, N = {rom.basis.layout.size}"
+    return f"LearnedModel({sizes}, a {rom.form} of {rom.sample.terms})"
 
 
 def _describe_learning(best: Any) -> str:

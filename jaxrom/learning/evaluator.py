@@ -96,9 +96,12 @@ class Learned(AbstractEvaluator):
     def _matrices(self, args: Args) -> Blocks:
         return self.feature_map.contract(self.blocks, self.parameters(args))
 
+    @property
+    def terms(self) -> str:
+        return " + ".join(type(x).__name__ for x in self.feature_map.features)
+
     def __repr__(self) -> str:
-        names = " + ".join(type(x).__name__ for x in self.feature_map.features)
-        judged = "held-out" if self.held_out else "training"
+        names, judged = self.terms, "held-out" if self.held_out else "training"
         if isinstance(self.error, jax.core.Tracer) or not eqx.is_array(self.error):
             return f"Learned({names})"
         return f"Learned({names}, {judged} error {100 * self.error:.2g} %)"

@@ -48,6 +48,7 @@ def test_from_data_alone_it_is_an_ordinary_model_that_loads_with_no_function(tmp
     assert 1 / 3 < best.estimate_error(Y0, TS, args=NEW) / error(best, new) < 3
     assert math.isnan(best.speedup) and "unknown with no full model" in repr(best)
     assert 0 < best.spline_error < 0.01 and "cannot ask a full model" in repr(best)
+    assert "held-out error" not in repr(best).splitlines()[1]
     with pytest.warns(ExtrapolationWarning, match="is above"):
         batch = best.sweep(Y0, TS, args=[NEW, 0.4], progress=False)
     np.testing.assert_allclose(batch[0].ys, best.solve(Y0, TS, args=NEW).ys, atol=1e-12)
