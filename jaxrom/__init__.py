@@ -1,6 +1,7 @@
 """Differentiable reduced-order modelling in JAX."""
 
 import importlib
+import sys
 
 from jaxrom import (
     analysis,
@@ -100,6 +101,8 @@ __all__ = [
 ]
 
 _forward_moved_names()
+# So that it can be imported by the name that the manual gives it, as `pytest -W` does.
+sys.modules["jaxrom.warnings"] = warnings
 
 
 def __getattr__(name: str) -> object:

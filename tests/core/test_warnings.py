@@ -2,6 +2,7 @@ import threading
 
 import pytest
 
+import jaxrom
 from jaxrom.core.warnings import CostWarning, RankWarning, collected, warn
 
 
@@ -32,3 +33,9 @@ def test_the_warnings_of_another_thread_are_not_collected():
     warned.set()
     thread.join()
     assert not found
+
+
+def test_the_classes_can_be_imported_by_their_public_name():
+    from jaxrom.warnings import DataWarning
+
+    assert DataWarning is jaxrom.warnings.DataWarning
