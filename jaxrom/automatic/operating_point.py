@@ -1,6 +1,7 @@
 """The arguments of `step`, `observe` and `linearize`, read and checked."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -35,6 +36,7 @@ class PointReader:
     plant: Plant
     shapes: dict[str, tuple[int, ...]]
     usual_args: Args
+    require_args: Callable[[Args], None]
 
     @classmethod
     def of(cls, best: Any) -> "PointReader":
@@ -43,14 +45,14 @@ class PointReader:
             shapes = validity.inputs.signal_shapes if validity and validity.inputs else {}
             if validity is not None and not validity.args.varied:
                 usual = rom.reference.args if best.starts is None else best.starts.args
-            reader = cls(Plant(rom, best.dt, best.scheme, None), shapes, usual)
+            reader = cls(Plant(rom, best.dt, best.scheme, None), shapes, usual, rom.args_check())
             _latest.keep(best, None, reader)
         return reader
 
     def read(self, t: Any, a: Any, u: Any, args: Args) -> OperatingPoint:
         """With the checks of its values. `plant_for` has those of its form."""
         rom, u = self.plant.rom, read_inputs(u, self.shapes)
-        rom.require_args(args := self.usual_args if args is None else args)
+        self.require_args(args := self.usual_args if args is None else args)
         t = float(t) if isinstance(t, int | float) else as_inexact(t, "t")
         is_ready = isinstance(a, jax.Array | np.ndarray) and a.dtype == float == u.dtype
         t, a, args = as_arguments((t, a if is_ready else rom.basis.as_coordinates(a), args))

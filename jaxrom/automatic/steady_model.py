@@ -1,7 +1,6 @@
 """A reduced steady model with its first guesses, and what one call of it computes."""
 
 import functools
-from collections.abc import Callable
 from typing import Any, NamedTuple, Self
 
 import jax
@@ -9,10 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from jaxtyping import Array, Float, Inexact
 
-from jaxrom.core.arrays import map_arrays
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import subtract
-from jaxrom.core.types import Args, Coordinates, Flag, State
+from jaxrom.core.types import Args, Coordinates, State
 from jaxrom.hyper.reduced_outputs import OutputFunctions, ReducedOutputs
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.steady import SteadyState, prepare_steady, steady_state
@@ -59,21 +57,11 @@ class SteadyModel(NamedTuple):
         return steady_state(self.rom, settings, guess, args, differentiable)
 
 
-def _workload(model: SteadyModel, *_: Any) -> Workload:
+def workload_of_steady(model: SteadyModel, *_: Any) -> Workload:
     return Workload(model.rom.entries, sampled=model.rom.is_sampled)
 
 
-solve_one = tuned_jit(SteadyModel.solve, workload=_workload)
-
-
-@functools.partial(tuned_jit, workload=lambda fixed, *_: _workload(fixed[0]))
-def solve_within(
-    fixed: tuple[SteadyModel, Callable[[Args], Flag]], args: Args, guess: Any
-) -> tuple[SteadyState, Flag]:
-    """Also whether it converged and `args` pass the test, which would be slow on the host."""
-    model, test = fixed
-    found = model.solve(map_arrays(jnp.copy, args), guess=guess)  # The caller may change its own.
-    return found, found.ok & test(args)
+solve_one = tuned_jit(SteadyModel.solve, workload=workload_of_steady)
 
 
 @functools.partial(tuned_jit, workload=lambda *_: Workload(large_products=True))

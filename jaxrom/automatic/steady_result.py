@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Array, Float
 
 from jaxrom.automatic.outputs import read_outputs
+from jaxrom.automatic.repeated_steady import RepeatedSteady
 from jaxrom.automatic.report import Cause, steady_report, steady_verdict
 from jaxrom.automatic.steady_model import (
     Estimator,
@@ -18,11 +19,9 @@ from jaxrom.automatic.steady_model import (
     estimate,
     solve_each,
     solve_one,
-    solve_within,
 )
 from jaxrom.automatic.summary import Summary
-from jaxrom.core.arrays import arrays_of
-from jaxrom.core.inputs import as_args, as_arguments, is_traced
+from jaxrom.core.inputs import as_args, is_traced
 from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import construct, nan_unless, with_fields
 from jaxrom.core.types import Args, RightHandSide
@@ -34,12 +33,12 @@ from jaxrom.integrate.steady_sweep import map_in_groups
 from jaxrom.problems.problem import initial_state
 from jaxrom.projection import AbstractReducedModel
 from jaxrom.runtime.compile import tuned_jit, under_transformation
-from jaxrom.runtime.prepared import LatestCalls, PreparedCall
+from jaxrom.runtime.prepared import LatestCalls
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.validation.correction import NewtonCorrection, SteadyScales
 from jaxrom.validation.ranges import Ranges
 
-_latest = LatestCalls[PreparedCall[tuple[SteadyState, Array]]]()
+_latest = LatestCalls[RepeatedSteady]()
 
 
 class SteadyReduction(Summary, Kind):
@@ -90,12 +89,10 @@ class SteadyReduction(Summary, Kind):
         There is an `ExtrapolationWarning` if `args` leaves what was validated. A batch flags each
         such member in `stats["extrapolated"]`.
         """
-        self.rom.require_args(args)
         call = None if y0 is not None or under_transformation() else _latest.get(self)
-        if call is not None and (arrays := call.arrays_of(as_arguments(args), None)) is not None:
-            found, is_usual = call(arrays)
-            if np.asarray(is_usual):
-                return found
+        if call is not None and (found := call.again(args)) is not None:
+            return found
+        self.rom.require_args(args)
         if self.validity.is_batch(args):
             return self._steady_each(y0, args)
         found = self._steady_one(y0, args)
@@ -163,8 +160,8 @@ class SteadyReduction(Summary, Kind):
         if under_transformation():
             found = solve_one(model, args, True, guess)
         else:
-            call = PreparedCall(solve_within, (model, self.validity.holds), (args, guess))
-            found, _ = _latest.keep(self, None, call)(arrays_of((args, guess)))
+            call = RepeatedSteady(model, self.validity.holds, args, guess)
+            found = _latest.keep(self, None, call)(args, guess)
         if not is_traced(found.status):
             warn_of_failure(found)
         return found

@@ -1,6 +1,7 @@
 """What `Reduction.solve` keeps from one call for the next, as a short call is mostly checks."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -27,6 +28,7 @@ class WarmCall:
     ts: Float[np.ndarray, " times"]
     validity: Validity
     is_short: bool
+    require_args: Callable[[Args], None]
     prepared: RepeatedSolve | None = None
     usual_start: Start | None = None
 
@@ -35,14 +37,14 @@ class WarmCall:
         if (call := _latest.get(best, key := times_key(ts))) is None:
             ts, validity = read_times(ts), best.validity
             is_short = best.operations * np.ptp(ts) <= _SHORT * validity.duration
-            call = _latest.keep(best, key, cls(ts, validity, is_short))
+            call = _latest.keep(best, key, cls(ts, validity, is_short, best.rom.args_check()))
         return call
 
     def solve(self, best: Any, start: Start, args: Args) -> tuple[Solution | None, bool]:
         """None if it is left to `jaxrom.solve`, and whether it is known to be in the domain."""
         if not self.is_short:
             return None, False
-        best.rom.require_args(args)
+        self.require_args(args)
         a0, args = start.coordinates, as_arguments(args)
         if self.prepared is None or (found := self.prepared.again(a0, args)) is None:
             driver: Any = prepare(best.rom, self.ts, best.dt, best.scheme, None, None, 1, False)

@@ -182,8 +182,7 @@ def _static_field(one: Any, other: Any) -> str:
 def construct(kind: type[Module], /, **fields: Any) -> Module:
     """A module from finished fields, passing by its constructor's checks and conversions."""
     module = object.__new__(kind)
-    for name, value in fields.items():
-        object.__setattr__(module, name, value)
+    object.__setattr__(module, "__dict__", fields)
     return module
 
 

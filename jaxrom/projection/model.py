@@ -1,5 +1,6 @@
 """The seam of projections: which equation holds in a space."""
 
+from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
 import diffrax
@@ -287,8 +288,13 @@ class AbstractReducedModel(AbstractModel, Kind):
         return self
 
     def require_args(self, args: Args) -> None:
-        if self.sample is not None:
-            self.sample.reading(self.rhs).require_args(args)
+        self.args_check()(args)
+
+    def args_check(self) -> Callable[[Args], None]:
+        """`require_args`, for a caller that keeps it. Most of its time is in looking it up."""
+        return (
+            (lambda _: None) if self.sample is None else self.sample.reading(self.rhs).require_args
+        )
 
     def typical_sizes(self, values: Coordinates) -> Coordinates | None:
         """The coordinates of one block share the unit of the basis's inner product."""

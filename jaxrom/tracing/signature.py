@@ -1,6 +1,7 @@
 """Which leaves of a right-hand side and its `args` are traced, and which are built in."""
 
 import dataclasses
+import functools
 import pickle
 from collections.abc import Hashable, Sequence
 from typing import Any, NoReturn
@@ -124,12 +125,16 @@ class Signature:
 
     def require_fixed_arrays(self, rhs: Any, args: Args) -> None:
         """Compare index arrays while their values are known. They may have batch axes first."""
-        if not any(map(eqx.is_array, self.leaves[self.own_leaves :])):
+        if not self._fixes_arrays_in_args:
             return
         leaves, structure = jax.tree.flatten((rhs, args))
         for index in range(self.own_leaves, len(leaves) if structure == self.structure else 0):
             if eqx.is_array(self.leaves[index]) and differs(leaves[index], self.leaves[index]):
                 self._refuse_value(index, leaves[index])
+
+    @functools.cached_property
+    def _fixes_arrays_in_args(self) -> bool:
+        return any(map(eqx.is_array, self.leaves[self.own_leaves :]))
 
     def require_same_code(self, rhs: Any) -> None:
         """Refuse a right-hand side that differs by more than the values of its float arrays."""

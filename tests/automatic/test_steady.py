@@ -46,6 +46,9 @@ def test_a_call_that_is_made_again_still_warns_and_keeps_its_own_args(affine):
     first, second = best.steady(args=args), best.steady(args=args)
     args *= 10
     np.testing.assert_array_equal(second.args, NEW[0])
+    traced = jax.jit(lambda k: best.steady(args=k))(NEW[0])
+    assert jax.tree.map(jax.typeof, second) == jax.tree.map(jax.typeof, traced)
+    np.testing.assert_allclose(second.stats["step"], traced.stats["step"])
     with pytest.warns(ExtrapolationWarning):
         assert not np.allclose(best.steady(args=args).y, first.y)
 
