@@ -20,7 +20,7 @@ TS = np.linspace(0, END, STEPS + 1)
 LEAN_SIZES = (40, 56, 12), (42, 64, 12), (42, 64, 10), (46, 72, 10), (50, 80, 8), (56, 96, 6)
 VALIDATION = 1.17, 1.83
 # Multiples of what `04a2964` reaches on the processor that docs/benchmarks.md names.
-GOALS = {"one": 1.3 * 40.2, "batch": 2 * 67.5, "trained": 1.5 * 117}
+GOALS = {"one": 1.3 * 29.7, "batch": 2 * 51.5, "trained": 1.5 * 82.9}
 
 
 class Solver(NamedTuple):
