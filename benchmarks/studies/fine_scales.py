@@ -27,8 +27,6 @@ CASES = {
     "wave": (functools.partial(models.wave, 40), 20),
 }
 
-Runs = list[jaxrom.Solution]
-
 
 class Errors(NamedTuple):
     projection: float
@@ -47,7 +45,8 @@ def error_of_states(ys: Any, full: jaxrom.Solution) -> float:
     return float(error) if np.isfinite(error) else np.inf
 
 
-def errors_at(model: Any, runs: Runs, fine: jaxrom.APG, larger: jaxrom.Basis, args: Any) -> Errors:
+def errors_at(model: Any, rule: Any, fine: jaxrom.APG, larger: jaxrom.Basis, args: Any) -> Errors:
+    """The best scalar τ is sought near the `rule`'s."""
     test, basis = model.solve(args), fine.basis
     step = {"dt": model.dt, "scheme": model.scheme}
 
@@ -61,7 +60,7 @@ def errors_at(model: Any, runs: Runs, fine: jaxrom.APG, larger: jaxrom.Basis, ar
     def scalar_error(log_tau: float) -> float:
         return min(error(jaxrom.APG(model.rhs, basis, np.exp(log_tau))), 1e3)
 
-    grid = np.log(jaxrom.estimate_tau(model.rhs, basis, runs) * 2.0 ** np.arange(-6, 7))
+    grid = np.log(rule * 2.0 ** np.arange(-6, 7))
     errors = list(map(scalar_error, grid))
     near = grid[np.argmin(errors)] + np.log([0.5, 2])
     refined = scipy.optimize.minimize_scalar(scalar_error, bounds=near, options={"xatol": 0.05})
@@ -85,10 +84,11 @@ def rows(name: str, draws: int) -> tuple[list[Any], list[Any]]:
     fine = jaxrom.tuning.fit_fine_scales(galerkin, runs, dt=model.dt, scheme=model.scheme)
     seconds = time.perf_counter() - started
 
+    rule = jaxrom.estimate_tau(model.rhs, fine.basis, runs)
     train, rng = np.array(model.train), np.random.default_rng(1)
     drawn = rng.uniform(train.min(axis=0), train.max(axis=0), (draws, *train.shape[1:])).tolist()
     points = [model.test, *map(type(model.test), drawn)]
-    at_test, *others = (errors_at(model, runs, fine, larger, args) for args in points)
+    at_test, *others = (errors_at(model, rule, fine, larger, args) for args in points)
     ratios = [x.fine / x.scalar for x in others], [x.reconstructed / x.projection for x in others]
     return (
         [name, rank, *(100 * x for x in at_test), repr(fine.tau), seconds],

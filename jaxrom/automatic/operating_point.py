@@ -15,6 +15,11 @@ from jaxrom.core.trees import with_fields
 from jaxrom.core.types import Args, Coordinates
 from jaxrom.hyper.reduced_outputs import ReducedOutputs
 from jaxrom.runtime.prepared import LatestCalls
+from jaxrom.validation.domain import Validity
+
+
+def signal_shapes(validity: Validity | None) -> dict[str, tuple[int, ...]]:
+    return validity.inputs.signal_shapes if validity and validity.inputs else {}
 
 
 class OperatingPoint(NamedTuple):
@@ -42,10 +47,10 @@ class PointReader:
     def of(cls, best: Any) -> "PointReader":
         if (reader := _latest.get(best)) is None:
             rom, validity, usual = best.rom, best.validity, None
-            shapes = validity.inputs.signal_shapes if validity and validity.inputs else {}
             if validity is not None and not validity.args.varied:
                 usual = rom.reference.args if best.starts is None else best.starts.args
-            reader = cls(Plant(rom, best.dt, best.scheme, None), shapes, usual, rom.args_check())
+            plant = Plant(rom, best.dt, best.scheme, None)
+            reader = cls(plant, signal_shapes(validity), usual, rom.args_check())
             _latest.keep(best, None, reader)
         return reader
 

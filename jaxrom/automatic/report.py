@@ -123,10 +123,7 @@ def _describe_outputs(best: Any) -> str:
 
 def _describe_model(rom: Any) -> str:
     """A learned model prints the step and the error of its fit, which are not the report's."""
-    if not isinstance(rom, LearnedModel):
-        return repr(rom)
-    sizes = f"K = {rom.basis.rank}, N = {rom.basis.layout.size}"
-    return f"LearnedModel({sizes}, a {rom.form} of {rom.sample.terms})"
+    return rom.describe(with_fit=False) if isinstance(rom, LearnedModel) else repr(rom)
 
 
 def _describe_learning(best: Any) -> str:

@@ -13,7 +13,7 @@ from jaxtyping import Array, Float, PyTree
 from jaxrom.automatic.batch import Members, has_lists
 from jaxrom.automatic.constraints import AlgebraicGuess
 from jaxrom.automatic.control import StateSpace, linearized, observed, one_step
-from jaxrom.automatic.operating_point import PointReader
+from jaxrom.automatic.operating_point import PointReader, signal_shapes
 from jaxrom.automatic.outputs import read_outputs
 from jaxrom.automatic.report import Cause, report, verdict
 from jaxrom.automatic.starts import RunStarts
@@ -132,7 +132,7 @@ class Reduction(Summary, Kind):
     @property
     def input_names(self) -> list[str]:
         """One for each scalar of the signals in `args`, in pytree order."""
-        return scalar_names(PointReader.of(self).shapes)
+        return scalar_names(signal_shapes(self.validity))
 
     def solve(self, y0: PyTree, ts: Any, **options: Any) -> Solution:
         """Run the model from the full state `y0`, or `y0(args)`. Options go to `jaxrom.solve`.

@@ -81,6 +81,11 @@ class LearnedModel(AbstractReducedModel):
             )
         return super().with_sample(sample)
 
-    def __repr__(self) -> str:
+    def describe(self, with_fit: bool) -> str:
+        """With the step and the error of its fit, or only its terms."""
         sizes = f"K = {self.basis.rank}, N = {self.basis.layout.size}"
-        return f"LearnedModel({sizes}, a {self.form}, dt = {self.dt:.4g}, {self.sample!r})"
+        rest = f", dt = {self.dt:.4g}, {self.sample!r}" if with_fit else f" of {self.sample.terms}"
+        return f"LearnedModel({sizes}, a {self.form}{rest})"
+
+    def __repr__(self) -> str:
+        return self.describe(with_fit=True)
