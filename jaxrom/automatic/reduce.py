@@ -32,6 +32,7 @@ from jaxrom.learning import LearnedModel
 from jaxrom.problems.problem import Problem, SteadyProblem
 from jaxrom.projection import APG, AbstractReducedModel, Galerkin
 from jaxrom.runtime.devices import within_this_process
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.jobs import sharing_jobs
 from jaxrom.runtime.stale import cached_traces
 
@@ -39,6 +40,7 @@ _LOGGER = logging.getLogger("jaxrom")
 
 
 @cached_traces()
+@interruptible
 @within_this_process()
 def reduce(
     rhs: RightHandSide | Problem | SteadyProblem | None,

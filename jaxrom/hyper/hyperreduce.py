@@ -22,6 +22,7 @@ from jaxrom.projection.evaluator import AbstractEvaluator
 from jaxrom.projection.model import require_reduced
 from jaxrom.restriction.restrict import ByHand, read_indices
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.stale import cached_traces
 
 Model = TypeVar("Model", bound=AbstractReducedModel)
@@ -34,6 +35,7 @@ _WHAT_FOR = {
 }
 
 
+@interruptible
 @cached_traces()
 def hyperreduce(
     rom: Model,

@@ -18,8 +18,10 @@ from jaxrom.dynamics.host import copy_on_host, to_host
 from jaxrom.dynamics.repeatability import require_same_step
 from jaxrom.integrate.grid import plan_on_host
 from jaxrom.integrate.own_step import OWN_STEP
+from jaxrom.runtime.interrupts import check_interrupt, interruptible
 
 
+@interruptible
 def solve_in_python(
     model: AbstractFullModel,
     y0: State,
@@ -35,6 +37,7 @@ def solve_in_python(
     saves, taken, status, first = [], 0, Status.OK, None
     for t, stop, lag in zip(grid.ts, grid.stops, grid.lags, strict=True):
         while taken < stop and status == Status.OK:
+            check_interrupt()
             latest.appendleft(y := model.advance(start + taken * dt, latest[0], given))
             first = y if first is None else first
             if all(np.isfinite(leaf).all() for leaf in jax.tree.leaves(y)):

@@ -53,6 +53,7 @@ from jaxrom.integrate.signal_check import warn_of_signals
 from jaxrom.nonlinear.sparse_lu import release_factors
 from jaxrom.runtime.compile import tuned_jit, under_transformation
 from jaxrom.runtime.devices import with_automatic_axes
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.placement import platform_of
 from jaxrom.runtime.prepared import LatestCalls
 
@@ -178,6 +179,7 @@ def _solve_again(model: Any, key: Hashable, y0: PyTree, args: Args) -> Solution 
     return found.solution if found is not None and found.is_usual else None
 
 
+@interruptible
 def _solve_compiled(
     driver: AbstractDriver,
     rhs: Any,

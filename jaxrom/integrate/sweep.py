@@ -38,6 +38,7 @@ from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
 from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.kernel import calls_no_library
 from jaxrom.runtime.placement import platform_of
 from jaxrom.runtime.stale import cached_traces
@@ -49,6 +50,7 @@ _CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
 _SMALL_MEMBERS, _FEWEST_IN_A_VECTOR = 64, 4
 
 
+@interruptible
 @cached_traces()
 def sweep(
     rhs: RightHandSide,

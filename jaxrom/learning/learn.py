@@ -13,11 +13,13 @@ from jaxrom.learning.features import AbstractFeature
 from jaxrom.learning.fit import equations_of, with_accurate_step
 from jaxrom.learning.model import Form, LearnedModel
 from jaxrom.learning.selection import select
+from jaxrom.runtime.interrupts import interruptible
 
 # A model has failed if its error is above this, and this many times the basis's own.
 _POOR, _TIMES_THE_PROJECTION = 0.05, 2.0
 
 
+@interruptible
 def learn(
     runs: Data,
     basis: Basis,

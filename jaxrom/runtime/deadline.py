@@ -7,6 +7,8 @@ import threading
 import time
 from collections.abc import Iterator
 
+from jaxrom.runtime.interrupts import check_interrupt
+
 _deadline = contextvars.ContextVar("deadline", default=math.inf)
 _given_up: contextvars.ContextVar[threading.Event | None] = contextvars.ContextVar(
     "given_up", default=None
@@ -43,5 +45,6 @@ def seconds_left() -> float:
 
 
 def check_deadline() -> None:
+    check_interrupt()
     if seconds_left() < 0 or ((event := _given_up.get()) and event.is_set()):
         raise OutOfTime

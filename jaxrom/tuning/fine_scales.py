@@ -20,6 +20,7 @@ from jaxrom.projection import APG, Galerkin
 from jaxrom.projection.fine_scales import FineScaleTau, require_plain_basis
 from jaxrom.projection.reference import ReferenceSnapshot
 from jaxrom.runtime.compile import under_transformation
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.tuning.fine_modes import fine_basis
 from jaxrom.tuning.fine_regression import FineScaleRun, Form, fine_rates, regress
@@ -40,6 +41,7 @@ _RUNS_LEFT_OUT = 3
 _RUNS_CHECKED, _HORIZON = 12, 2.0
 
 
+@interruptible
 @cached_traces()
 def fit_fine_scales(
     rom: APG | Galerkin,

@@ -23,6 +23,7 @@ from jaxrom.integrate.progress import progress_bar
 from jaxrom.integrate.solve import Scheme, choose_scheme
 from jaxrom.projection.model import require_reduced
 from jaxrom.projection.reference import ReferenceSnapshot
+from jaxrom.runtime.interrupts import interruptible
 from jaxrom.runtime.stale import cached_traces
 from jaxrom.tuning.feasible_start import feasible_start
 from jaxrom.tuning.history import History
@@ -64,6 +65,7 @@ class TuneResult(Kind):
         return f"TuneResult({self.rom!r}, {change}, {self.gradients} gradients{beyond})"
 
 
+@interruptible
 @cached_traces()
 def tune(
     rom: Any,

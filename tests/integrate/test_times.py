@@ -145,10 +145,10 @@ for work in [
 
 
 def test_ctrl_c_stops_endless_runs_and_leaves_the_interpreter_usable():
-    pipes = {"stdout": subprocess.PIPE, "stderr": subprocess.DEVNULL, "text": True}
-    # The alarm ends a child that does not hear, so that the test fails and does not hang.
-    program = f"import signal; signal.alarm(180)\n{INTERRUPTED}"
-    with subprocess.Popen([sys.executable, "-c", program], **pipes) as child:
+    # A child that does not hear says where it is and ends, so the test fails and does not hang.
+    program = f"import faulthandler as f; f.dump_traceback_later(180, exit=True)\n{INTERRUPTED}"
+    command = [sys.executable, "-c", program]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as child:
         for _ in range(4):
             assert child.stdout.readline() == "running\n"
             time.sleep(1)
