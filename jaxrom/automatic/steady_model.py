@@ -12,6 +12,7 @@ from jaxrom.core.kinds import Kind
 from jaxrom.core.trees import subtract
 from jaxrom.core.types import Args, Coordinates, State
 from jaxrom.hyper.reduced_outputs import OutputFunctions, ReducedOutputs
+from jaxrom.integrate.members import member_of
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.steady import SteadyState, prepare_steady, steady_state
 from jaxrom.integrate.steady_sweep import map_in_groups
@@ -25,6 +26,8 @@ from jaxrom.validation.correction import NewtonCorrection, SteadyScales
 
 # Members that are solved together hold about this many numbers, which stay in the cache.
 _AT_ONCE = 2**18
+# An affine model reads them only once, and a larger LU is worth waking another core for.
+_AT_ONCE_IF_AFFINE = 2**20
 # A start next to the solution needs few iterations. More would only delay a "not ok".
 _ITERATIONS = 50
 
@@ -66,8 +69,10 @@ solve_one = tuned_jit(SteadyModel.solve, workload=workload_of_steady)
 
 @functools.partial(tuned_jit, workload=lambda *_: Workload(large_products=True))
 def solve_each(model: SteadyModel, args: Args, differentiable: bool) -> SteadyState:
-    rank = model.rom.basis.rank
-    size = _AT_ONCE // (rank * max(rank, model.rom.entries))
+    rom, first = model.rom, member_of({"args": args}, 0)["args"]
+    is_affine = rom.bind(first).affine_form(jnp.zeros(()), first) is not None
+    numbers = rom.basis.rank * max(rom.basis.rank, rom.entries)
+    size = (_AT_ONCE_IF_AFFINE if is_affine else _AT_ONCE) // numbers
     return map_in_groups(lambda own: model.solve(own, differentiable), args, size)  # type: ignore[no-any-return]
 
 

@@ -13,6 +13,7 @@ from jaxtyping import Array, Float, Shaped
 
 from jaxrom.core.products import matmul
 from jaxrom.folding.parts import Factor
+from jaxrom.folding.weighted_sum import weighted_sum
 from jaxrom.runtime.stored import stored
 
 # A vector x: ("power", d) is the monomials of degree d in the coordinates, and ("term", i) the
@@ -20,6 +21,8 @@ from jaxrom.runtime.stored import stored
 Source = tuple[str, int]
 ONE: Source = ("power", 0)
 COORDINATES: Source = ("power", 1)
+
+_FEWEST_FOR_PRODUCT = 4
 
 Scalars = Mapping[int, Shaped[Array, ""]]
 Sources = Mapping[Source, Float[Array, " _"]]
@@ -50,13 +53,14 @@ class SeparableMap(eqx.Module):
 
     def bind(self, scalars: Scalars, sources: Sources) -> "BoundMap":
         """Take in the scalars and sources that are known before the time loop."""
-        sums: dict[MatrixKey, Array] = {}
+        terms: dict[MatrixKey, list[tuple[Array, list[Array]]]] = {}
         for (factor, source), matrix in zip(self.blocks, self.matrices, strict=True):
             if source in sources:
                 matrix, source = matmul(matrix, sources[source])[:, None], ONE
-            matrix = _scaled(matrix, [scalars[i] for i in factor if i in scalars])
             block = MatrixKey(tuple(i for i in factor if i not in scalars), source)
-            sums[block] = sums[block] + matrix if block in sums else matrix
+            known = [scalars[i] for i in factor if i in scalars]
+            terms.setdefault(block, []).append((matrix, known))
+        sums = {block: _sum_of(own) for block, own in terms.items()}
         offset = sums.pop(MatrixKey((), ONE))[:, 0]
         return BoundMap(offset, jnp.hstack(list(sums.values())) if sums else None, tuple(sums))
 
@@ -88,6 +92,16 @@ class BoundMap(eqx.Module):
         # XLA would work the scalars out again for every entry of the join.
         pairs = zip(self.blocks, columns, strict=True)
         return jnp.concatenate([stored(x) if block.factor else x for block, x in pairs])
+
+
+def _sum_of(terms: list[tuple[Array, list[Array]]]) -> Array:
+    """Of matrices, each times its scalars."""
+    matrices = [matrix for matrix, _ in terms]
+    has_switch = any(scalar.dtype == bool for _, scalars in terms for scalar in scalars)
+    if has_switch or len(terms) < _FEWEST_FOR_PRODUCT or matrices[0].shape[1] == 1:
+        return functools.reduce(operator.add, (_scaled(*term) for term in terms))  # type: ignore[no-any-return]
+    weights = [_scaled(jnp.ones((), matrix.dtype), scalars) for matrix, scalars in terms]
+    return weighted_sum(weights, matrices)
 
 
 def _scaled(array: Array, scalars: list[Array]) -> Array:
