@@ -1,6 +1,5 @@
 """`sweep`: many solves of one model, in chunks, over every device."""
 
-import math
 import numbers
 import os
 from collections.abc import Callable, Sequence
@@ -19,12 +18,11 @@ from jaxrom.core.inputs import as_state, require_finite_start
 from jaxrom.core.solution import Solution
 from jaxrom.core.trees import construct, with_fields
 from jaxrom.core.types import Args, RightHandSide
-from jaxrom.core.warnings import CostWarning, warn
 from jaxrom.dynamics import DAE, AbstractFullModel, as_rhs
 from jaxrom.integrate.adaptive import stopping_at_knots
 from jaxrom.integrate.batch import SweepSetup, solve_at_once, solve_in_segments, solve_member
+from jaxrom.integrate.chunks import plan_chunks
 from jaxrom.integrate.grid import read_times
-from jaxrom.integrate.loop import FixedSteps
 from jaxrom.integrate.members import Inputs, member_of, read_members, state_reader
 from jaxrom.integrate.model import AbstractModel
 from jaxrom.integrate.progress import progress_bar
@@ -37,17 +35,9 @@ from jaxrom.integrate.store import DiskStore, MemoryStore
 from jaxrom.runtime.compile import under_transformation
 from jaxrom.runtime.devices import distribute, release
 from jaxrom.runtime.fingerprint import fingerprint
-from jaxrom.runtime.footprint import peak_bytes, size_in_bytes
 from jaxrom.runtime.interrupts import interruptible
-from jaxrom.runtime.kernel import calls_no_library
-from jaxrom.runtime.placement import platform_of
 from jaxrom.runtime.stale import cached_traces
-from jaxrom.runtime.threads import count_threads, map_in_parallel
-
-# The most members on one device at a time. A CPU gains nothing once they overflow its cache.
-_CPU_MEMBERS, _ACCELERATOR_MEMBERS = 256, 16_384
-# A small model's chunk has one core, and stays in its cache.
-_SMALL_MEMBERS, _FEWEST_IN_A_VECTOR = 64, 4
+from jaxrom.runtime.threads import map_in_parallel
 
 
 @interruptible
@@ -167,11 +157,8 @@ def _run_in_chunks(
 ) -> dict[str, PyTree]:
     batch = map_arrays(_on_host, batch)
     first = member_of(batch, 0)
-    program, arrays = solve_member.prepare(setup, first)
-    trace, result = program.traced(arrays)
-    threads = count_threads() if _is_small(setup, trace.jaxpr) else None
-    most = _most_members(first) if threads is None else _SMALL_MEMBERS
-    size = _chunk_size(trace.jaxpr, first, result, count, memory / (threads or 1), most)
+    plan = plan_chunks(setup, first, count, memory)
+    size = plan.size
     if jax.process_count() > 1:
         multihost_utils.assert_equal(
             np.frombuffer(fingerprint(str(size), batch).encode(), np.uint8),
@@ -179,15 +166,16 @@ def _run_in_chunks(
         )
     store: MemoryStore | DiskStore
     if directory is None:
-        store = MemoryStore(result, count)
+        store = MemoryStore(plan.result, count)
     else:
+        program, arrays = solve_member.prepare(setup, first)
         text = program.jitted.lower(*arrays).as_text()
         # The program does not show what a callback computes, but its results do.
         ends = [member_of(batch, i) for i in (0, -1) if "callback" in text]
         key = fingerprint(text, (setup, batch, [solve_member(setup, member) for member in ends]))
-        store = DiskStore(result, count, Path(directory).expanduser(), key)
+        store = DiskStore(plan.result, count, Path(directory).expanduser(), key)
 
-    if threads is not None and size >= _FEWEST_IN_A_VECTOR:
+    if plan.members_last:
         setup = with_fields(setup, driver=with_fields(setup.driver, members_last=True))
     setup = distribute(setup, split=False)
 
@@ -199,7 +187,7 @@ def _run_in_chunks(
 
     while store.done < count:
         show(store.done / count, f"{store.done} of {count}")
-        for results in map_in_parallel(solve_from, range(store.done, count, size)[: threads or 1]):
+        for results in map_in_parallel(solve_from, range(store.done, count, size)[: plan.threads]):
             store.append(results)
         del results
     results = store.results()
@@ -210,35 +198,3 @@ def _run_in_chunks(
 
 def _on_host(array: Any) -> Any:
     return array if jnp.issubdtype(array.dtype, jax.dtypes.prng_key) else np.asarray(array)
-
-
-def _is_small(setup: SweepSetup, jaxpr: Any) -> bool:
-    """Whether it is a hyper-reduced model on one CPU, whose operations are too small to share."""
-    is_sampled = isinstance(setup.model, AbstractModel) and setup.model.is_sampled
-    is_alone = jax.device_count() == 1 and platform_of(setup) == "cpu"
-    return (
-        is_sampled and is_alone and isinstance(setup.driver, FixedSteps) and calls_no_library(jaxpr)
-    )
-
-
-def _most_members(member: Inputs) -> int:
-    return _CPU_MEMBERS if platform_of(member) == "cpu" else _ACCELERATOR_MEMBERS
-
-
-def _chunk_size(
-    jaxpr: Any, member: Inputs, result: PyTree, count: int, memory: float, limit: int
-) -> int:
-    """The fewest chunks that fit, made equal."""
-    devices = jax.device_count()
-    # Between processes, results travel by a gather that puts all of a chunk's on each device.
-    copies = devices if jax.process_count() > 1 else 0
-    each = peak_bytes(jaxpr) + sum(map(size_in_bytes, arrays_of(member)))
-    each += copies * sum(map(size_in_bytes, jax.tree.leaves(result)))
-    if each > memory:
-        warn(
-            f"One member may take {each:.2g} bytes, more than memory={memory:.2g}, so members run "
-            "one at a time. Raise memory, or save fewer times.",
-            CostWarning,
-        )
-    most = max(min(int(memory // each), limit), 1) * devices
-    return math.ceil(count / math.ceil(count / most) / devices) * devices

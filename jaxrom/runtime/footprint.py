@@ -6,6 +6,9 @@ from typing import Any
 
 from jax.extend.core import Jaxpr, Var, jaxprs_in_params
 
+# Their results are their operands, which may be a whole basis that the function never reads.
+_IDENTITIES = frozenset({"stop_gradient", "name"})
+
 
 def size_in_bytes(array: Any) -> int:
     return math.prod(array.shape) * array.dtype.itemsize if hasattr(array, "dtype") else 0
@@ -22,7 +25,7 @@ def peak_bytes(jaxpr: Jaxpr) -> int:
     held = peak = 0
     freed: dict[int, int] = collections.defaultdict(int)
     for index, equation in enumerate(jaxpr.eqns):
-        for result in equation.outvars:
+        for result in [] if equation.primitive.name in _IDENTITIES else equation.outvars:
             held += (size := size_in_bytes(result.aval))
             freed[last_use[result]] += size
         inside = max(map(peak_bytes, jaxprs_in_params(equation.params)), default=0)

@@ -11,6 +11,7 @@ import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 
 import jaxrom
+from jaxrom.integrate import chunks
 from jaxrom.integrate.store import DiskStore
 from jaxrom.integrate.sweep import sweep
 from tests.models import TS, Y0, burgers, burgers_run
@@ -34,7 +35,7 @@ def basis():
 
 @pytest.fixture
 def chunks_of_three(monkeypatch):
-    monkeypatch.setattr(module, "_CPU_MEMBERS", 3)
+    monkeypatch.setattr(chunks, "_CPU_MEMBERS", 3)
 
 
 @pytest.mark.parametrize("kind", ["full", "diffrax", "LSPG", "hyper-reduced APG"])
@@ -144,6 +145,22 @@ def test_chunks_fit_the_budget_and_products_are_matrix_products(kind, basis, mon
         assert products and all(str(size) in line and "batch_dims" not in line for line in products)
 
 
+def test_the_basis_of_a_hyper_reduced_model_is_no_part_of_a_members_memory(monkeypatch):
+    y0, sizes, solve_chunk = np.linspace(1, 2, 20_000), [], module._solve_chunk
+    run = jaxrom.solve(decay, y0, TS, dt=0.02, args=1.0)
+    basis = jaxrom.pod(run, rank=1, center=False)
+    rom = jaxrom.hyperreduce(jaxrom.Galerkin(decay, basis), run, method="folded")
+
+    def record(job, chunk):
+        sizes.append(len(chunk["args"]))
+        return solve_chunk(job, chunk)
+
+    monkeypatch.setattr(module, "_solve_chunk", record)
+    options = {"dt": 0.02, "args": VISCOSITIES, "progress": False}
+    sweep(rom, basis.encode(y0), TS, memory=y0.nbytes, **options)
+    assert sizes == [len(VISCOSITIES)]
+
+
 def test_a_member_above_the_budget_still_runs():
     with pytest.warns(UserWarning, match="one at a time"):
         assert_allclose(decays(memory=10).ys[:, -1, 0], np.exp(-VISCOSITIES))
@@ -156,8 +173,8 @@ def test_results_larger_than_memory_are_refused():
 
 KILLED = """
 import importlib, os, signal, sys, tests.conftest
-from tests.integrate.test_sweep import DiskStore, decays, module
-module._CPU_MEMBERS, commit = 3, DiskStore._commit
+from tests.integrate.test_sweep import DiskStore, chunks, decays
+chunks._CPU_MEMBERS, commit = 3, DiskStore._commit
 DiskStore._commit = lambda s: commit(s) if s.done < 6 else os.kill(os.getpid(), signal.SIGKILL)
 decays(directory=sys.argv[1])
 """
