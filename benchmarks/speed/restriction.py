@@ -42,7 +42,7 @@ def against_hand_written() -> Target:
             """The stencil repeats shared cells, so that this needs no gather at all."""
             gas = shock_tube._gas(state.reshape(3, -1))
             left, right = index_leaves(gas, slice(None, 200)), index_leaves(gas, slice(100, None))
-            flux = shock_tube._roe_flux(left, right)
+            flux = shock_tube._roe_flux(left, right, None)
             return 1000 * (flux[:, :100] - flux[:, 100:])
 
         return (rows.reshape(3, 1, -1) + np.array([[-1], [0], [1]])).ravel(), rate

@@ -15,7 +15,7 @@ from benchmarks.speed.solver_choice import stiff
 from benchmarks.studies import sod_setup as sod
 from benchmarks.timing import Result, parse_arguments, print_table, race
 from jaxrom.integrate import AbstractScheme, Step, Stepped
-from jaxrom.integrate.scheme import Convergence
+from jaxrom.nonlinear.descent import Convergence
 from jaxrom.nonlinear.krylov import conjugate_gradients, gmres
 
 STEPS, SYSTEMS = 100, 200
