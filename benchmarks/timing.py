@@ -12,6 +12,7 @@ from pathlib import Path
 from typing import Any, NamedTuple
 
 import jax
+import numpy as np
 from rich import box
 from rich.console import Console
 from rich.table import Table
@@ -58,6 +59,7 @@ def parse_arguments(parser: argparse.ArgumentParser | None = None) -> argparse.N
 
 def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[str, Result]:
     """The best time of each over `rounds` turns, compiling apart."""
+    _keep_freed_memory()
     results = {}
     for name, work in contenders.items():
         value, timing = timed(work)
@@ -68,6 +70,14 @@ def race(contenders: Mapping[str, Callable[[], Any]], rounds: int = 5) -> dict[s
             while time.perf_counter() < end:
                 results[name].seconds = min(results[name].seconds, timed(work)[1].run)
     return results
+
+
+def _keep_freed_memory() -> None:
+    """Else NumPy's temporaries may fault in new pages each time, which can triple a baseline.
+
+    Once glibc has freed a block of up to 32 MB, it reuses the memory of all smaller ones.
+    """
+    np.empty(31 * 2**20, np.uint8)
 
 
 def in_own_process(work: Callable[[], Any]) -> tuple[Any, float]:
