@@ -9,7 +9,7 @@ import jax.numpy as jnp
 from jaxtyping import Array, Float
 
 from jaxrom.core.products import matmul
-from jaxrom.runtime.derivative import jvp_of_moving
+from jaxrom.runtime.derivative import with_derivative_of
 
 Weights = list[Float[Array, ""]]
 Matrices = list[Float[Array, "rows columns"]]
@@ -33,20 +33,8 @@ def _for_batch(size: int, batched: Any, weights: Weights, matrices: Matrices) ->
     return sums.reshape(size, *matrices[0].shape), True
 
 
-@jax.custom_jvp
 def weighted_sum(weights: Weights, matrices: Matrices) -> Float[Array, "rows columns"]:
-    return _summed(weights, matrices)  # type: ignore[no-any-return]
-
-
-def _tangent(primals: tuple[Weights, Matrices], tangents: Any) -> tuple[Array, Array]:
-    """`custom_vmap` has no reverse mode."""
-    arrays, structure = jax.tree.flatten(primals)
-
-    def plainly(arrays: list[Array]) -> list[Array]:
-        return [_term_by_term(*jax.tree.unflatten(structure, arrays))]
-
-    _, (tangent,) = jvp_of_moving(plainly, arrays, jax.tree.leaves(tangents))
-    return weighted_sum(*primals), tangent
-
-
-weighted_sum.defjvp(_tangent, symbolic_zeros=True)
+    # `custom_vmap` has no reverse mode.
+    return with_derivative_of(  # type: ignore[no-any-return]
+        lambda: _term_by_term(weights, matrices), lambda: _summed(weights, matrices)
+    )
